@@ -1,0 +1,232 @@
+//! What DHCP and DHCPv6 reveal about a host: its type from a request, its addresses from an acknowledgement.
+
+use std::iter;
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use ipnet::{IpNet, Ipv6Net};
+use serde::{Deserialize, Serialize};
+
+use crate::packet::{Addresses, Ip};
+use crate::{MacAddr, array_at, u16_at};
+
+const V4_PORTS: (u16, u16) = (68, 67);
+const V6_PORTS: (u16, u16) = (546, 547);
+const V4_COOKIE_AT: usize = 236;
+const V4_COOKIE: [u8; 4] = [99, 130, 83, 99];
+const V4_VENDOR_OPTIONS: u16 = 43;
+const V4_MESSAGE_TYPE: u16 = 53;
+const V4_VENDOR_CLASS: u16 = 60;
+const V4_ACK: u8 = 5;
+const V6_REPLY: u8 = 7;
+const V6_IA_NA: u16 = 3;
+const V6_IA_ADDRESS: u16 = 5;
+const V6_VENDOR_CLASS: u16 = 16;
+const V6_VENDOR_OPTIONS: u16 = 17;
+const V6_IA_PD: u16 = 25;
+const V6_IA_PREFIX: u16 = 26;
+/// The sub-option of CableLabs' vendor options that names the device.
+const DEVICE_TYPE: u16 = 2;
+const CABLELABS: [u8; 4] = 4491_u32.to_be_bytes();
+
+/// How a device type or vendor class starts, for each type but the default.
+const NAMES: [(&str, HostType); 11] = [
+    ("EMTA", HostType::Mta),
+    ("EDVA", HostType::Mta),
+    ("pktc", HostType::Mta),
+    ("EPS", HostType::Ps),
+    ("SPS", HostType::Ps),
+    ("EROUTER", HostType::Ps),
+    ("CableHome", HostType::Ps),
+    ("ESTB", HostType::Stb),
+    ("CARD", HostType::Stb),
+    ("OpenCable", HostType::Stb),
+    ("DSG", HostType::Stb),
+];
+
+/// The kind of device behind a modem, which chooses its filter groups.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum HostType {
+    #[default]
+    Cpe,
+    Ps,
+    Mta,
+    Stb,
+}
+
+impl HostType {
+    pub const ALL: [Self; 4] = [Self::Cpe, Self::Ps, Self::Mta, Self::Stb];
+
+    fn named(text: &[u8]) -> Option<Self> {
+        let starts =
+            |name: &str| text.get(..name.len()).is_some_and(|t| t.eq_ignore_ascii_case(name.as_bytes()));
+        NAMES.iter().find(|(name, _)| starts(name)).map(|&(_, host_type)| host_type)
+    }
+}
+
+/// A message from a client to a server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request {
+    /// The type that the client declares, if it declares one.
+    pub host_type: Option<HostType>,
+}
+
+impl Request {
+    /// Returns `None` unless the packet has the ports and the form of a client's message.
+    #[inline]
+    pub fn parse(ip: &Ip<'_>) -> Option<Self> {
+        match ip.addresses {
+            Addresses::V4(_) => Self::parse_v4(ip.udp_between(V4_PORTS.0, V4_PORTS.1)?),
+            Addresses::V6(_) => Self::parse_v6(ip.udp_between(V6_PORTS.0, V6_PORTS.1)?),
+        }
+    }
+
+    fn parse_v4(message: &[u8]) -> Option<Self> {
+        let options = v4_options(message).filter(|_| message[0] == 1)?;
+        let device = find(short_options(options), V4_VENDOR_OPTIONS)
+            .and_then(|vendor| find(short_options(vendor), DEVICE_TYPE));
+        Some(Self::declaring(device, find(short_options(options), V4_VENDOR_CLASS)))
+    }
+
+    fn parse_v6(message: &[u8]) -> Option<Self> {
+        // Solicit, Request, Confirm, Renew, Rebind, Release, Decline and Information-request.
+        let [1 | 3..=6 | 8 | 9 | 11, _, _, _, options @ ..] = message else { return None };
+        let cablelabs = |code| {
+            long_options(options)
+                .find_map(|option| option.1.strip_prefix(&CABLELABS).filter(|_| option.0 == code))
+        };
+        let device = cablelabs(V6_VENDOR_OPTIONS).and_then(|vendor| find(long_options(vendor), DEVICE_TYPE));
+        Some(Self::declaring(device, cablelabs(V6_VENDOR_CLASS).and_then(|class| class.get(2..))))
+    }
+
+    fn declaring(device_type: Option<&[u8]>, vendor_class: Option<&[u8]>) -> Self {
+        Self { host_type: device_type.and_then(HostType::named).or(vendor_class.and_then(HostType::named)) }
+    }
+}
+
+/// A message from a server or relay to a client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reply<'a> {
+    V4(&'a [u8]),
+    V6(&'a [u8]),
+}
+
+impl<'a> Reply<'a> {
+    #[inline]
+    pub fn parse(ip: &Ip<'a>) -> Option<Self> {
+        match ip.addresses {
+            Addresses::V4(_) => ip.udp_between(V4_PORTS.1, V4_PORTS.0).map(Self::V4),
+            Addresses::V6(_) => ip.udp_between(V6_PORTS.1, V6_PORTS.0).map(Self::V6),
+        }
+    }
+
+    /// The client's address, which only DHCPv4 states.
+    pub fn client(&self) -> Option<MacAddr> {
+        match self {
+            Self::V4(message) => MacAddr::at(message, 28),
+            Self::V6(_) => None,
+        }
+    }
+
+    /// Calls `lease` with each address or delegated prefix that the message confirms.
+    pub fn for_each_lease(&self, mut lease: impl FnMut(IpNet)) {
+        match *self {
+            Self::V4(message) => v4_lease(message).into_iter().for_each(|ip| lease(IpNet::V4(ip.into()))),
+            Self::V6([V6_REPLY, _, _, _, options @ ..]) => long_options(options)
+                .filter(|(code, _)| matches!(*code, V6_IA_NA | V6_IA_PD))
+                .flat_map(|(_, association)| long_options(association.get(12..).unwrap_or_default()))
+                .filter_map(v6_lease)
+                .for_each(|net| lease(net.into())),
+            Self::V6(_) => {}
+        }
+    }
+}
+
+fn v4_lease(message: &[u8]) -> Option<Ipv4Addr> {
+    let is_ack = find(short_options(v4_options(message)?), V4_MESSAGE_TYPE)? == [V4_ACK] && message[0] == 2;
+    array_at(message, 16).map(Ipv4Addr::from).filter(|address| is_ack && !address.is_unspecified())
+}
+
+fn v6_lease((code, value): (u16, &[u8])) -> Option<Ipv6Net> {
+    let (address_at, valid_lifetime_at, len) = match code {
+        V6_IA_ADDRESS => (0, 20, 128),
+        V6_IA_PREFIX => (9, 4, *value.get(8)?),
+        _ => return None,
+    };
+    let net = Ipv6Net::new(Ipv6Addr::from(array_at(value, address_at)?), len).ok()?;
+    (array_at(value, valid_lifetime_at)? != [0; 4] && len > 0).then(|| net.trunc())
+}
+
+fn v4_options(message: &[u8]) -> Option<&[u8]> {
+    message.get(V4_COOKIE_AT..)?.strip_prefix(&V4_COOKIE)
+}
+
+fn find<'a>(mut options: impl Iterator<Item = (u16, &'a [u8])>, code: u16) -> Option<&'a [u8]> {
+    options.find(|option| option.0 == code).map(|option| option.1)
+}
+
+/// Options with a one-byte code and length, up to the end marker or the first that overruns.
+fn short_options(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    iter::from_fn(move || match *bytes.split_off_first()? {
+        0 => Some((0, &[][..])),
+        255 => None,
+        code => {
+            let len = *bytes.split_off_first()?;
+            Some((code.into(), bytes.split_off(..len.into())?))
+        }
+    })
+}
+
+/// Options with a two-byte code and length.
+fn long_options(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    iter::from_fn(move || {
+        let header = bytes.split_off(..4)?;
+        Some((u16_at(header, 0)?, bytes.split_off(..u16_at(header, 2)?.into())?))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn v4(operation: u8, options: &[u8]) -> Vec<u8> {
+        let mut message = vec![0; V4_COOKIE_AT];
+        message[0] = operation;
+        message[16..20].copy_from_slice(&[10, 0, 0, 7]);
+        [&message, &V4_COOKIE[..], options].concat()
+    }
+
+    fn leases(reply: Reply<'_>) -> Vec<String> {
+        let mut found = Vec::new();
+        reply.for_each_lease(|lease| found.push(lease.to_string()));
+        found
+    }
+
+    #[test]
+    fn host_types() {
+        let cases: [(&[u8], _); 5] = [
+            (b"\x3c\x0apktc1.5:05", Some(HostType::Mta)),
+            (b"\x00\x3c\x0aeRouter1.0", Some(HostType::Ps)),
+            (b"\x3c\x04MSFT\x2b\x06\x02\x04ESTB", Some(HostType::Stb)),
+            (b"\x3c\x08MSFT 5.0", None),
+            (b"\xff\x3c\x04pktc", None),
+        ];
+        for (options, host_type) in cases {
+            assert_eq!(Request::parse_v4(&v4(1, options)), Some(Request { host_type }));
+        }
+        let solicit = b"\x01abc\x00\x11\x00\x0c\x00\x00\x11\x8b\x00\x02\x00\x04EDVA";
+        assert_eq!(Request::parse_v6(solicit), Some(Request { host_type: Some(HostType::Mta) }));
+        assert_eq!(Request::parse_v4(&[1; 300]), None);
+    }
+
+    #[test]
+    fn only_acknowledgements_confirm_a_lease() {
+        assert_eq!(leases(Reply::V4(&v4(2, &[53, 1, 5]))), ["10.0.0.7/32"]);
+        assert!(leases(Reply::V4(&v4(2, &[53, 1, 2]))).is_empty());
+        let address = "0005001820010db80000000000000000000000070000000100000002";
+        let prefix = "001a001900000001000000023820010db8000100000000000000000000";
+        let zeros = "00".repeat(12);
+        let reply = hex::decode(format!("0700000100030028{zeros}{address}00190029{zeros}{prefix}")).unwrap();
+        assert_eq!(leases(Reply::V6(&reply)), ["2001:db8::7/128", "2001:db8:1::/56"]);
+    }
+}
