@@ -1,0 +1,68 @@
+//! `sheath-bench`: Sheath and its fastest peer, in turns on one core with the same packets and keys.
+
+mod ciphers;
+mod measure;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use sheath_dataplane::cipher::Kernel;
+
+use crate::measure::{Case, Row};
+
+/// Compares Sheath with the fastest peers. A ratio above 1 means that Sheath is ahead.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    /// Print JSON in place of the table.
+    #[arg(long)]
+    json: bool,
+    /// Run only the rows whose names start with this.
+    #[arg(long, value_name = "PREFIX", default_value = "")]
+    only: String,
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let (cases, others): (Vec<Case>, Vec<Case>) =
+        ciphers::cases().into_iter().partition(|case| case.name.starts_with(&arguments.only));
+    if cases.is_empty() {
+        let names: Vec<_> = others.iter().map(|case| case.name.as_str()).collect();
+        eprintln!("no row starts with {:?}; the rows are {}", arguments.only, names.join(", "));
+        return ExitCode::from(2);
+    }
+    let core = core_affinity::get_core_ids().and_then(|cores| cores.last().copied());
+    if !core.is_some_and(core_affinity::set_for_current) {
+        eprintln!("cannot pin to a core, so the figures will be noisier");
+    }
+
+    let (cpu, kernel) = (cpu_name(), Kernel::best());
+    if !arguments.json {
+        println!("{cpu}; kernel {kernel}; intel-ipsec-mb path {}\n", ipsec_mb::Peer::default().path());
+        println!(
+            "{:<20}{:>9}{:>9}  {:<8}{:>6}  {:<14}against",
+            "row", "ours", "peer", "unit", "ratio", "quartiles"
+        );
+    }
+    let rows = cases.into_iter().map(Case::run).inspect(|row| {
+        if !arguments.json {
+            let Row { name, unit, ours, peer, ratio, ratio_quartiles: [low, high], against } = row;
+            let spread = format!("{low:.2} to {high:.2}");
+            println!("{name:<20}{ours:>9.2}{peer:>9.2}  {unit:<8}{ratio:>6.2}  {spread:<14}{against}");
+        }
+    });
+    let rows: Vec<Row> = rows.collect();
+    if arguments.json {
+        println!("{:#}", serde_json::json!({ "cpu": cpu, "kernel": kernel, "rows": rows }));
+    }
+    ExitCode::SUCCESS
+}
+
+fn cpu_name() -> String {
+    let info = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let field =
+        |name: &str| info.lines().find_map(|line| line.strip_prefix(name)?.trim_start().strip_prefix(": "));
+    let [name, family, model] =
+        ["model name", "cpu family", "model"].map(|name| field(name).unwrap_or("unknown"));
+    format!("{name} (family {family}, model {model})")
+}

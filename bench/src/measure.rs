@@ -1,0 +1,58 @@
+//! Times two contestants in alternation, so that noise falls on both.
+
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+
+const TURNS: usize = 31;
+const TURN: Duration = Duration::from_millis(20);
+
+/// Does one pass of work, and returns how much in the row's unit times seconds.
+pub(crate) type Pass = Box<dyn FnMut() -> f64>;
+
+/// A row that has not been run yet.
+pub(crate) struct Case {
+    pub(crate) name: String,
+    pub(crate) unit: &'static str,
+    pub(crate) against: &'static str,
+    /// Checks that both contestants give the same output, and returns ours and then the peer.
+    pub(crate) prepare: Box<dyn FnOnce() -> (Pass, Pass)>,
+}
+
+/// Medians over the turns.
+#[derive(Serialize)]
+pub(crate) struct Row {
+    pub(crate) name: String,
+    pub(crate) unit: &'static str,
+    pub(crate) ours: f64,
+    pub(crate) peer: f64,
+    pub(crate) ratio: f64,
+    pub(crate) ratio_quartiles: [f64; 2],
+    pub(crate) against: &'static str,
+}
+
+impl Case {
+    pub(crate) fn run(self) -> Row {
+        let Self { name, unit, against, prepare } = self;
+        let (mut ours, mut peer) = prepare();
+        let turns: Vec<(f64, f64)> = (0..TURNS).map(|_| (rate(&mut ours), rate(&mut peer))).collect();
+        let quartiles = |value: fn(&(f64, f64)) -> f64| {
+            let mut sorted: Vec<f64> = turns.iter().map(value).collect();
+            sorted.sort_by(f64::total_cmp);
+            [1, 2, 3].map(|quarter| sorted[quarter * TURNS / 4])
+        };
+        let [low, ratio, high] = quartiles(|(ours, peer)| ours / peer);
+        let (ours, peer) = (quartiles(|turn| turn.0)[1], quartiles(|turn| turn.1)[1]);
+        Row { name, unit, ours, peer, ratio, ratio_quartiles: [low, high], against }
+    }
+}
+
+fn rate(pass: &mut Pass) -> f64 {
+    // The other contestant has just had the caches.
+    pass();
+    let (start, mut work) = (Instant::now(), 0.0);
+    while start.elapsed() < TURN {
+        work += pass();
+    }
+    work / start.elapsed().as_secs_f64()
+}

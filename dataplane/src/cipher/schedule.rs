@@ -1,0 +1,88 @@
+//! A traffic key, expanded once on the control side for every kernel.
+
+use aes::hazmat::{cipher_round, inv_mix_columns};
+use sheath_wire::{Suite, TrafficKey};
+use zeroize::{Zeroize, ZeroizeOnDrop};
+
+use super::des_tables;
+
+/// The most round keys, which AES-256 has.
+pub(super) const MAX_ROWS: usize = 15;
+
+/// An expanded TEK with its IV. It is wiped when dropped.
+#[derive(ZeroizeOnDrop)]
+#[repr(C, align(64))]
+pub struct Schedule {
+    pub(super) iv: [u8; 16],
+    #[zeroize(skip)]
+    pub(super) suite: Suite,
+    _alignment: [u8; 15],
+    /// AES round keys, or DES key rows in pairs.
+    pub(super) rows: [[u8; 16]; MAX_ROWS],
+    /// The round keys of AES's equivalent inverse cipher, in the order of use.
+    pub(super) inverse_rows: [[u8; 16]; MAX_ROWS],
+}
+
+const _: () = assert!(size_of::<Schedule>() == 512);
+
+impl Schedule {
+    pub fn new(key: &TrafficKey) -> Self {
+        let rows = [[0; 16]; MAX_ROWS];
+        let mut schedule =
+            Self { iv: [0; 16], suite: key.suite(), _alignment: [0; 15], rows, inverse_rows: rows };
+        schedule.iv[..key.iv().len()].copy_from_slice(key.iv());
+        match key.key().try_into() {
+            Ok(des_key) => {
+                des_tables::key_rows(des_key, schedule.rows.as_flattened_mut());
+                schedule.inverse_rows[0][..8].copy_from_slice(des_key);
+            }
+            Err(_) => schedule.expand_aes(key.key()),
+        }
+        schedule
+    }
+
+    #[inline]
+    pub fn suite(&self) -> Suite {
+        self.suite
+    }
+
+    /// The TEK itself. AES keys start their own schedule; a DES key is kept in the unused inverse rows.
+    pub(super) fn key(&self) -> &[u8] {
+        let rows = if self.suite.block_len() == 8 { &self.inverse_rows } else { &self.rows };
+        &rows.as_flattened()[..self.suite.key_len()]
+    }
+
+    /// FIPS 197, sections 5.2 and 5.3.5.
+    fn expand_aes(&mut self, key: &[u8]) {
+        let key_words = key.len() / 4;
+        let rounds = key_words + 6;
+        self.rows.as_flattened_mut()[..key.len()].copy_from_slice(key);
+        let words = self.rows.as_flattened_mut().as_chunks_mut::<4>().0;
+        for index in key_words..4 * (rounds + 1) {
+            let mut word = words[index - 1];
+            if index % key_words == 0 {
+                word.rotate_left(1);
+                word = substitute(word);
+                word[0] ^= [1, 2, 4, 8, 16, 32, 64, 128, 0x1b, 0x36][index / key_words - 1];
+            } else if index % key_words == 4 {
+                word = substitute(word);
+            }
+            words[index] = std::array::from_fn(|byte| word[byte] ^ words[index - key_words][byte]);
+            word.zeroize();
+        }
+        for round in 0..=rounds {
+            self.inverse_rows[round] = self.rows[rounds - round];
+            if (1..rounds).contains(&round) {
+                inv_mix_columns((&mut self.inverse_rows[round]).into());
+            }
+        }
+    }
+}
+
+/// SubWord in constant time: ShiftRows leaves four equal columns alone, and MixColumns is undone.
+fn substitute(word: [u8; 4]) -> [u8; 4] {
+    let mut block = aes::Block::from_fn(|byte| word[byte % 4]);
+    cipher_round(&mut block, &aes::Block::default());
+    inv_mix_columns(&mut block);
+    std::array::from_fn(|byte| block[byte])
+}

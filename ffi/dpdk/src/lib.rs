@@ -1,0 +1,66 @@
+//! A safe wrapper for DPDK: the EAL, ports with one queue each way, pools and packet buffers.
+#![allow(unsafe_code)]
+
+mod device;
+mod eal;
+mod mbuf;
+mod port;
+
+use std::ffi::{CStr, CString};
+
+pub use device::Device;
+pub use eal::{Eal, Lcore};
+pub use mbuf::{Mbuf, Pool};
+pub use port::{Port, Receiver, Transmitter};
+
+/// A failure, worded so that it says what to do.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("DPDK can be started only once in a process")]
+    AlreadyStarted,
+    #[error("{0:?} contains a NUL byte; remove it")]
+    Nul(String),
+    #[error(
+        "DPDK found no huge pages that it may use. Reserve some as root with \
+         `echo 1024 > /proc/sys/vm/nr_hugepages` and run Sheath with access to /dev/hugepages, \
+         or add \"--no-huge\", \"-m\", \"512\" to dpdk.eal_args"
+    )]
+    NoHugePages,
+    #[error("DPDK did not start ({0}). Check dpdk.eal_args against its messages above")]
+    Eal(String),
+    #[error("DPDK has no memory left for {0}. Raise \"-m\" in dpdk.eal_args, or reserve more huge pages")]
+    NoMemory(String),
+    #[error("there is no network interface named {0:?}. Create it, or choose one that `ip link` lists")]
+    NoInterface(String),
+    #[error("{0} needs a raw socket. Run as root, or grant CAP_NET_RAW and CAP_NET_ADMIN")]
+    NoPermission(String),
+    #[error("there is no PCI device {0}. Choose one that `lspci -D` lists")]
+    NoPciDevice(String),
+    #[error(
+        "DPDK cannot drive PCI device {0}. Bind it with `dpdk-devbind.py --bind=vfio-pci {0}`, give this \
+         user access to /dev/vfio, and keep \"--no-pci\" out of dpdk.eal_args"
+    )]
+    UnusablePciDevice(String),
+    #[error("DPDK could not create {0:?}. Check the driver's name and arguments against the messages above")]
+    UnusableVirtualDevice(String),
+    #[error(
+        "{device} carries frames of at most {most} bytes, not {wanted}. Lower `mtu`, or use another device"
+    )]
+    FrameTooLong { device: String, most: usize, wanted: usize },
+    #[error("could not {step} {device} ({cause}). See the driver's messages above")]
+    Port { device: String, step: &'static str, cause: String },
+}
+
+fn c_string(text: &str) -> Result<CString, Error> {
+    CString::new(text).map_err(|_| Error::Nul(text.to_owned()))
+}
+
+fn last_errno() -> i32 {
+    // SAFETY: reads a thread-local integer.
+    unsafe { dpdk_sys::rte_errno_value() }
+}
+
+fn describe(errno: i32) -> String {
+    // SAFETY: DPDK returns a terminated string in a thread-local buffer, for any number.
+    unsafe { CStr::from_ptr(dpdk_sys::rte_strerror(errno)) }.to_string_lossy().into_owned()
+}

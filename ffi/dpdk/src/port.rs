@@ -1,0 +1,200 @@
+//! Ethernet ports, each with one receive queue and one transmit queue.
+
+use std::sync::Arc;
+
+use dpdk_sys as sys;
+
+use crate::{Device, Eal, Error, Mbuf, Pool, c_string, describe};
+
+const DESCRIPTORS: u16 = 1024;
+const RING_SLOTS: u32 = 2048;
+/// Enough for a full queue at each end, a worker's batch and the threads' caches.
+const BUFFERS: u32 = 6143;
+const ETHERNET_HEADER: usize = 14;
+/// Room for a CRC and two VLAN tags, which drivers add to the MTU when they size buffers.
+const FRAME_SLACK: usize = 12;
+/// Vector drivers receive in multiples of at most this many packets, and return none if asked for fewer.
+const BURST: usize = 32;
+const ANY_SOCKET: i32 = -1;
+
+/// A started, promiscuous port. It closes when both of its halves are dropped.
+#[derive(Debug)]
+pub struct Port {
+    pub receiver: Receiver,
+    pub transmitter: Transmitter,
+}
+
+impl Port {
+    /// Opens a device for frames of up to `max_frame` bytes, not counting the CRC.
+    pub fn open(eal: Eal, device: &Device, max_frame: usize) -> Result<Self, Error> {
+        let (arguments, room) = device.prepare(max_frame)?;
+        let (name, arguments) = (c_string(device.name())?, c_string(&arguments)?);
+        let find = || {
+            let mut iterator = sys::rte_dev_iterator::default();
+            // SAFETY: the EAL has started, and the name outlives the iterator.
+            let id = unsafe {
+                if sys::rte_eth_iterator_init(&mut iterator, name.as_ptr()) != 0 {
+                    return None;
+                }
+                let id = sys::rte_eth_iterator_next(&mut iterator);
+                sys::rte_eth_iterator_cleanup(&mut iterator);
+                id
+            };
+            (u32::from(id) < sys::RTE_MAX_ETHPORTS).then_some(id)
+        };
+        // SAFETY: the EAL has started, and DPDK copies the string. A device that the EAL has already
+        // probed gives an error here, and is found all the same.
+        unsafe { sys::rte_dev_probe(arguments.as_ptr()) };
+        let id = find().ok_or_else(|| match device.is_pci() {
+            true => Error::UnusablePciDevice(device.name().to_owned()),
+            false => Error::UnusableVirtualDevice(device.to_string()),
+        })?;
+        Self::start(eal, id, device, max_frame, room)
+    }
+
+    /// Two in-process ports, joined as if by a cable. `name` must be short and new.
+    pub fn ring_pair(eal: Eal, name: &str, max_frame: usize) -> Result<(Self, Self), Error> {
+        let no_memory = || Error::NoMemory(format!("the rings of {name}"));
+        let ring = |end: &str| {
+            let name = c_string(&format!("{name}{end}"))?;
+            let flags = sys::RING_F_SP_ENQ | sys::RING_F_SC_DEQ;
+            // SAFETY: the EAL has started, and DPDK copies the name.
+            let ring = unsafe { sys::rte_ring_create(name.as_ptr(), RING_SLOTS, ANY_SOCKET, flags) };
+            if ring.is_null() { Err(no_memory()) } else { Ok((name, ring)) }
+        };
+        let (one, other) = (ring("a")?, ring("b")?);
+        let port = |(ring_name, from): &(std::ffi::CString, _), to| {
+            // SAFETY: the rings are never freed, and each has one producer and one consumer.
+            let id = unsafe { sys::rte_eth_from_rings(ring_name.as_ptr(), from, 1, &to, 1, 0) };
+            let id = u16::try_from(id).map_err(|_| no_memory())?;
+            Self::start(eal, id, &Device::new(name), max_frame, max_frame)
+        };
+        Ok((port(&one, other.1)?, port(&other, one.1)?))
+    }
+
+    fn start(eal: Eal, id: u16, device: &Device, max_frame: usize, room: usize) -> Result<Self, Error> {
+        let check = |step, status: i32| match status {
+            0 => Ok(()),
+            _ => Err(Error::Port { device: device.to_string(), step, cause: describe(-status) }),
+        };
+        let mut info = sys::rte_eth_dev_info::default();
+        // SAFETY: `id` is a port, and `info` is writable.
+        let socket = unsafe {
+            check("query", sys::rte_eth_dev_info_get(id, &mut info))?;
+            sys::rte_eth_dev_socket_id(id)
+        };
+        let mut settings = sys::rte_eth_conf::default();
+        let most =
+            usize::from(info.max_mtu).min((info.max_rx_pktlen as usize).saturating_sub(18)) + ETHERNET_HEADER;
+        if max_frame <= most {
+            settings.rxmode.mtu = (max_frame - ETHERNET_HEADER) as u32;
+        } else if device.is_pci() {
+            // Some virtual drivers also state a limit of 1,518 bytes, but do not enforce it.
+            return Err(Error::FrameTooLong { device: device.to_string(), most, wanted: max_frame });
+        }
+        // Some NICs round their buffer size down to a multiple of 1,024.
+        let room = room.max((max_frame + FRAME_SLACK).next_multiple_of(1024));
+        let room = u16::try_from(room).ok().filter(|&room| room <= 1 << 15);
+        let room = room.ok_or_else(|| Error::NoMemory(format!("frames as long as those of {device}")))?;
+        let pool = Pool::new(eal, BUFFERS, room, socket, device.name())?;
+        let (mut receive_slots, mut transmit_slots, defaults) = (DESCRIPTORS, DESCRIPTORS, std::ptr::null());
+        // SAFETY: the calls come in the order that DPDK requires, with pointers that outlive them. DPDK
+        // refuses to configure a started port, so no port gets two owners.
+        unsafe {
+            check("configure", sys::rte_eth_dev_configure(id, 1, 1, &settings))?;
+            check(
+                "size",
+                sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut receive_slots, &mut transmit_slots),
+            )?;
+            let receive =
+                sys::rte_eth_rx_queue_setup(id, 0, receive_slots, socket as u32, defaults, pool.0.as_ptr());
+            check("set up reception on", receive)?;
+            let transmit =
+                sys::rte_eth_tx_queue_setup(id, 0, transmit_slots, socket as u32, std::ptr::null());
+            check("set up transmission on", transmit)?;
+            check("start", sys::rte_eth_dev_start(id))?;
+        }
+        let started = Arc::new(Started(id));
+        // SAFETY: the port has started.
+        if let Err(error) = check("make promiscuous", unsafe { sys::rte_eth_promiscuous_enable(id) }) {
+            tracing::warn!("{error}; frames for subscribers' addresses may not arrive");
+        }
+        Ok(Self {
+            receiver: Receiver { port: started.clone() },
+            transmitter: Transmitter { port: started, pool },
+        })
+    }
+}
+
+#[derive(Debug)]
+struct Started(u16);
+
+impl Drop for Started {
+    fn drop(&mut self) {
+        // SAFETY: both queues have been dropped, so no burst is in progress.
+        unsafe {
+            sys::rte_eth_dev_stop(self.0);
+            sys::rte_eth_dev_close(self.0);
+        }
+    }
+}
+
+/// The receive queue of a port.
+#[derive(Debug)]
+pub struct Receiver {
+    port: Arc<Started>,
+}
+
+impl Receiver {
+    /// Appends packets until the port has no more, or `packets` has no spare capacity for another burst.
+    #[inline]
+    pub fn receive(&mut self, packets: &mut Vec<Mbuf>) {
+        while let Some(spare) = packets.spare_capacity_mut().first_chunk_mut::<BURST>() {
+            // SAFETY: we alone use this queue. DPDK writes `count` owned buffers into the spare capacity,
+            // and `Mbuf` is a transparent pointer.
+            let count = unsafe {
+                let count = sys::rte_eth_rx_burst(self.port.0, 0, spare.as_mut_ptr().cast(), BURST as u16);
+                packets.set_len(packets.len() + usize::from(count));
+                count
+            };
+            if usize::from(count) < BURST {
+                return;
+            }
+        }
+    }
+}
+
+/// The transmit queue of a port.
+#[derive(Debug)]
+pub struct Transmitter {
+    port: Arc<Started>,
+    pool: Pool,
+}
+
+impl Transmitter {
+    /// The port's own buffers, which hold its longest frame.
+    #[inline]
+    pub fn pool(&self) -> Pool {
+        self.pool
+    }
+
+    /// Sends from the front of `packets` while the port takes them, and leaves the rest.
+    #[inline]
+    pub fn transmit(&mut self, packets: &mut Vec<Mbuf>) {
+        while !packets.is_empty() {
+            let (start, len) = (packets.as_mut_ptr(), packets.len());
+            // SAFETY: we alone use this queue. The driver owns the first `sent` buffers from here on, so
+            // they are overwritten without being dropped.
+            let sent = unsafe {
+                let offered = len.min(u16::MAX.into()) as u16;
+                let sent = usize::from(sys::rte_eth_tx_burst(self.port.0, 0, start.cast(), offered));
+                start.copy_from(start.add(sent), len - sent);
+                packets.set_len(len - sent);
+                sent
+            };
+            if sent == 0 {
+                return;
+            }
+        }
+    }
+}
