@@ -1,1 +1,30 @@
+//! The packet path: cipher kernels, the classifier, the shared tables, both pipelines and the worker loop.
+//!
+//! Once built, nothing that a worker runs takes a lock, allocates, or makes a system call.
+
 pub mod cipher;
+pub mod classifier;
+mod counters;
+mod drops;
+pub mod pipeline;
+mod queues;
+pub mod tables;
+pub mod worker;
+
+pub use counters::{ModemTotals, Totals};
+pub use drops::DropReason;
+pub use queues::{Event, Inbound};
+
+/// Milliseconds on the monotonic clock, from an origin that the control thread and the workers share.
+pub type Millis = u64;
+
+/// The way that a frame travels.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    Downstream,
+    Upstream,
+}
+
+impl Direction {
+    pub const BOTH: [Self; 2] = [Self::Downstream, Self::Upstream];
+}

@@ -32,7 +32,7 @@ pub struct Segment<'a> {
 impl Segment<'_> {
     #[inline]
     fn entry(begins: bool, ends: bool, len: usize) -> [u8; 2] {
-        (u16::from(begins) * BEGINS | u16::from(ends) * ENDS | len as u16).to_be_bytes()
+        ((u16::from(begins) * BEGINS) | (u16::from(ends) * ENDS) | len as u16).to_be_bytes()
     }
 }
 

@@ -12,6 +12,8 @@ use crate::{GroupId, MacAddr};
 const NETWORK_ACCESS: u8 = 3;
 const CLASS_OF_SERVICE: u8 = 4;
 const CLASS_PRIVACY: u8 = 7;
+const CAPABILITIES: u8 = 5;
+const TRANSMIT_CHANNELS: u8 = 24;
 const CPE_MAC: u8 = 14;
 const PRIVACY_TIMERS: u8 = 17;
 const MAX_CPE_MAC: u8 = 18;
@@ -49,6 +51,8 @@ pub struct Settings {
     pub privacy: bool,
     /// Whether the file has a DOCSIS 1.0 class of service.
     pub docsis_1_0: bool,
+    /// Whether its bursts start with DOCSIS 3.0 segment headers, as with multiple transmit channels.
+    pub segment_headers: bool,
     pub timers: Timers,
     pub max_cpe_mac: Option<u8>,
     pub cpe_macs: Vec<MacAddr>,
@@ -125,6 +129,7 @@ impl Default for Settings {
             network_access: true,
             privacy: true,
             docsis_1_0: false,
+            segment_headers: false,
             timers: Timers::default(),
             max_cpe_mac: None,
             cpe_macs: Vec::new(),
@@ -210,6 +215,7 @@ impl Settings {
             Some([kind, 4, a, b, c, d])
         });
         put_list(&mut out, PRIVACY_TIMERS, timers);
+        put_list(&mut out, CAPABILITIES, self.segment_headers.then_some([TRANSMIT_CHANNELS, 1, 4]));
         put_list(&mut out, MAX_CPE_MAC, self.max_cpe_mac.map(|limit| [limit]));
         self.cpe_macs.iter().for_each(|mac| tlv::put(&mut out, CPE_MAC, &mac.0));
         if let Some(CpeControl { max_cpe_ip, active, learnable }) = self.cpe_control {
@@ -232,6 +238,11 @@ impl Settings {
     fn read(&mut self, tlv: &Tlv<'_>) -> Result<(), Error> {
         let invalid = |value: u16, what| Error::Value { kind: tlv.kind, value: value.to_string(), what };
         match tlv.kind {
+            CAPABILITIES => {
+                let capabilities = tlv::parse(tlv.value)?;
+                self.segment_headers |=
+                    capabilities.iter().any(|sub| sub.kind == TRANSMIT_CHANNELS && sub.value != [0]);
+            }
             CPE_MAC => self.cpe_macs.push(MacAddr(exact(tlv, "6")?)),
             PRIVACY_TIMERS => {
                 for sub in tlv::parse(tlv.value)? {

@@ -168,7 +168,7 @@ fn cross<const STAGE: usize, const NODE: usize>(nodes: &Planes) -> __m512i {
 #[target_feature(enable = "avx512f,gfni")]
 fn expand(half: [__m512i; 4]) -> Planes {
     eight!(J => {
-        let (neighbour, bit) = if J % 2 == 0 { ((J / 2 + 3) % 4, i8::MIN) } else { ((J / 2 + 1) % 4, 1) };
+        let (neighbour, bit) = if J.is_multiple_of(2) { ((J / 2 + 3) % 4, i8::MIN) } else { ((J / 2 + 1) % 4, 1) };
         let bits = _mm512_ternarylogic_epi32::<C_PICKS_B>(half[J / 2], half[neighbour], _mm512_set1_epi8(bit));
         _mm512_gf2p8affine_epi64_epi8::<0>(bits, _mm512_set1_epi64(TABLES.expand[J] as i64))
     })
@@ -202,7 +202,7 @@ fn transpose(mut rows: [Planes; 2]) -> [Planes; 2] {
     for _ in 0..4 {
         rows = eight!(H => eight!(P => {
             let (upper, lower) = (rows[0][4 * H + P / 2], rows[1][4 * H + P / 2]);
-            if P % 2 == 0 { _mm512_unpacklo_epi8(upper, lower) } else { _mm512_unpackhi_epi8(upper, lower) }
+            if P.is_multiple_of(2) { _mm512_unpacklo_epi8(upper, lower) } else { _mm512_unpackhi_epi8(upper, lower) }
         }); 0 1);
     }
     rows

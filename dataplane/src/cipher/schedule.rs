@@ -41,9 +41,11 @@ impl Schedule {
         schedule
     }
 
+    /// Starts to fetch the three cache lines that DES and AES-128 encryption read.
     #[inline]
-    pub fn suite(&self) -> Suite {
-        self.suite
+    pub(crate) fn prefetch(&self) {
+        (0..3)
+            .for_each(|line| crate::tables::prefetch(std::ptr::from_ref(self).wrapping_byte_add(64 * line)));
     }
 
     /// The TEK itself. AES keys start their own schedule; a DES key is kept in the unused inverse rows.

@@ -1,0 +1,119 @@
+//! Filter groups, compiled on the control side for the workers to search.
+
+mod avx512;
+mod bitset;
+mod pattern;
+mod rule;
+
+use std::sync::Arc;
+
+use avx512::{Avx512, MAX_SCAN, Scan};
+use bitset::Bitsets;
+use crossbeam_utils::CachePadded;
+use pattern::{Pattern, V4, V6};
+pub use rule::{Action, MaskedByte, Rule, RuleError, RuleIndex, Rules};
+use sheath_wire::packet::{Addresses, Ip};
+
+use crate::cipher::Kernel;
+use crate::counters::Counter;
+
+const MAX_RULES: usize = 1024;
+
+/// One group's match counters, by worker and rule index. Every compilation of the group shares them.
+pub(crate) struct Matches(Box<[CachePadded<[Counter; MAX_RULES]>]>);
+
+impl Matches {
+    pub(crate) fn new(workers: usize) -> Self {
+        Self((0..workers).map(|_| std::array::from_fn(|_| Counter::default()).into()).collect())
+    }
+
+    pub(crate) fn total(&self, index: RuleIndex) -> u64 {
+        self.0.iter().map(|counters| counters[Self::place(index)].value()).sum()
+    }
+
+    #[inline]
+    fn place(index: RuleIndex) -> usize {
+        usize::from(index.get()) % MAX_RULES
+    }
+}
+
+/// A compiled group. It never changes.
+pub(crate) struct Group {
+    ipv4: Family<V4>,
+    ipv6: Family<V6>,
+    matches: Arc<Matches>,
+}
+
+impl Group {
+    pub(crate) fn compile(rules: &Rules, kernel: Kernel, matches: Arc<Matches>) -> Self {
+        let vector = Avx512::new(kernel);
+        Self { ipv4: Family::compile(rules, vector), ipv6: Family::compile(rules, vector), matches }
+    }
+
+    /// The action of the first rule that matches, which is counted for `worker`. No match accepts.
+    #[inline]
+    pub(crate) fn classify(&self, ip: &Ip<'_>, worker: usize) -> Action {
+        let found = match ip.addresses {
+            Addresses::V4(addresses) => self.ipv4.find(&pattern::key(ip, addresses)),
+            Addresses::V6(addresses) => self.ipv6.find(&pattern::key(ip, addresses)),
+        };
+        let Some((index, action)) = found else { return Action::Accept };
+        self.matches.0[worker][Matches::place(index)].add(1);
+        action
+    }
+}
+
+/// The rules that can match one address family, whose keys have `N` bytes.
+struct Family<const N: usize> {
+    search: Search<N>,
+    vector: Option<Avx512>,
+    outcomes: Box<[(RuleIndex, Action)]>,
+}
+
+enum Search<const N: usize> {
+    Scan(Avx512, Scan<N>),
+    UpTo64(Box<Bitsets<N, 1>>),
+    UpTo128(Box<Bitsets<N, 2>>),
+    UpTo512(Box<Bitsets<N, 8>>),
+    UpTo1024(Box<Bitsets<N, 16>>),
+}
+
+impl<const N: usize> Family<N> {
+    fn compile(rules: &Rules, vector: Option<Avx512>) -> Self {
+        let in_family =
+            rules.iter().filter_map(|(&index, rule)| Some((Pattern::of(rule)?, (index, rule.action))));
+        let (patterns, outcomes): (Vec<_>, Vec<_>) = in_family.unzip();
+        let search = match (patterns.len(), vector) {
+            (..=MAX_SCAN, Some(vector)) => Search::Scan(vector, Scan::new(&patterns)),
+            (..=64, _) => Search::UpTo64(Bitsets::new(patterns).into()),
+            (..=128, _) => Search::UpTo128(Bitsets::new(patterns).into()),
+            (..=512, _) => Search::UpTo512(Bitsets::new(patterns).into()),
+            _ => Search::UpTo1024(Bitsets::new(patterns).into()),
+        };
+        Self { search, vector, outcomes: outcomes.into() }
+    }
+
+    #[inline]
+    fn find(&self, key: &[u8; N]) -> Option<(RuleIndex, Action)> {
+        let found = match &self.search {
+            Search::Scan(vector, scan) => vector.scan(scan, key),
+            Search::UpTo64(bitsets) => self.search(bitsets, key),
+            Search::UpTo128(bitsets) => self.search(bitsets, key),
+            Search::UpTo512(bitsets) => self.search(bitsets, key),
+            Search::UpTo1024(bitsets) => self.search(bitsets, key),
+        };
+        self.outcomes.get(found?).copied()
+    }
+
+    #[inline]
+    fn search<const WORDS: usize>(&self, bitsets: &Bitsets<N, WORDS>, key: &[u8; N]) -> Option<usize> {
+        #[inline(never)]
+        fn portable<const N: usize, const WORDS: usize>(
+            bitsets: &Bitsets<N, WORDS>,
+            key: &[u8; N],
+        ) -> Option<usize> {
+            bitsets.find(key, bitset::lowest)
+        }
+        self.vector.map_or_else(|| portable(bitsets, key), |vector| vector.search(bitsets, key))
+    }
+}

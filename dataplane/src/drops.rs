@@ -1,0 +1,73 @@
+//! Every reason for which the packet path drops something.
+
+use std::fmt;
+
+macro_rules! reasons {
+    ($($variant:ident $name:literal $meaning:literal,)*) => {
+        /// Why a frame or a packet was dropped.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum DropReason {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl DropReason {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            /// The name in counters, logs and the manual.
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name),* }
+            }
+
+            pub fn meaning(self) -> &'static str {
+                match self { $(Self::$variant => $meaning),* }
+            }
+        }
+    };
+}
+
+reasons! {
+    TooShort "too-short" "The frame has no whole Ethernet header.",
+    TooLong "too-long" "The frame is over 2,000 bytes, or the packet is over the port's MTU.",
+    NotPseudowire "not-pseudowire" "A packet on the cable port is neither L2TPv3 nor ARP.",
+    BadTunnel "bad-tunnel" "An L2TPv3 packet has a damaged or fragmented IP header.",
+    WrongSession "wrong-session" "An L2TPv3 packet's addresses or session ID are not this domain's.",
+    BadSublayer "bad-sublayer" "The PSP segment table or the UEPI burst header is malformed.",
+    LostPacket "lost-packet" "UEPI sequence numbers show that a packet never arrived.",
+    StalePacket "stale-packet" "A UEPI packet, fragment or segment arrived twice or out of order.",
+    Incomplete "incomplete-frame" "Part of a MAC frame was lost, or the burst ended inside it.",
+    BadHcs "bad-hcs" "A MAC header's check sequence is wrong. The rest of the burst goes with it.",
+    BadHeader "bad-header" "A MAC header is malformed, of a reserved type, or not valid upstream.",
+    BandwidthRequest "bandwidth-request" "A request frame, which is for the scheduler.",
+    Suppressed "header-suppression" "The frame uses payload header suppression, which Sheath cannot undo.",
+    UnknownSid "unknown-sid" "No modem has the frame's SID.",
+    WrongSid "wrong-sid" "The privacy header names another modem than the grant was for.",
+    NoKey "no-key" "The modem or multicast group has no live traffic key.",
+    UnknownKey "unknown-key" "The frame's key sequence number matches no live key.",
+    NotEncrypted "not-encrypted" "A modem that must encrypt sent clear data.",
+    BadCrc "bad-crc" "The CRC is wrong, after decryption if the frame was encrypted.",
+    BadManagement "bad-management" "A management message is malformed.",
+    OtherManagement "other-management" "A management message is for the MAC software, and there is no mac port.",
+    ManagementRate "management-rate" "A modem sent management messages faster than it may.",
+    ControlBusy "control-busy" "The control thread's queue is full.",
+    UnknownDestination "unknown-destination" "No modem has the destination MAC address. Unicast is never flooded.",
+    NoAccess "network-access-off" "The modem is not registered, or its file turns network access off.",
+    BadPacket "bad-packet" "An IP or ARP header is too short to judge, or contradicts itself.",
+    BadSource "bad-source" "The source MAC or IP address is one that no host may use.",
+    MacTaken "mac-taken" "The source MAC address belongs to the CMTS, another modem or its hosts.",
+    MacLimit "mac-limit" "The modem already has as many hosts as it may.",
+    AddressTaken "address-taken" "The source IP address is held by another modem.",
+    AddressLimit "address-limit" "The modem already has as many IP addresses as it may.",
+    NotLearnable "not-learnable" "The source IP address is not provisioned, and learning is off.",
+    LearningFull "learning-full" "The domain's host table, or the queue of new hosts, is full.",
+    HiddenHeader "hidden-header" "A fragment or short packet keeps its TCP or UDP header from the filters.",
+    Filtered "filtered" "A filter rule dropped the packet.",
+    NoNextHop "no-next-hop" "ARP has not found the cable side's next hop.",
+    NoBuffer "no-buffer" "The packet buffer pool is empty.",
+    TransmitFull "transmit-full" "The port's transmit queue is full.",
+}
+
+impl fmt::Display for DropReason {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(self.name())
+    }
+}

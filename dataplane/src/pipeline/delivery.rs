@@ -1,0 +1,148 @@
+//! Where a decrypted upstream frame goes: the network, the control thread, or the MAC software.
+
+use sheath_wire::checksum::strip_crc;
+use sheath_wire::mac::Kind;
+use sheath_wire::management::{BPKM_REQ, Management, REG_ACK, REG_REQ, REG_REQ_MP};
+use sheath_wire::packet::Content;
+use sheath_wire::{MacAddr, Sid};
+
+use super::admission::{Refusal, admit};
+use super::{Buffer, Output};
+use crate::tables::{Modem, Protection, View};
+use crate::{Direction, DropReason, Event, Inbound, Millis};
+
+/// Each SID may send the control thread one message in this time, after a burst of `MESSAGE_BURST`.
+const MESSAGE_INTERVAL: Millis = 10;
+const MESSAGE_BURST: Millis = 64;
+/// Each SID may cause one complaint of each kind in this time.
+const COMPLAINT_INTERVAL: Millis = 100;
+
+pub(super) struct Outputs<'a, O> {
+    pub(super) network: &'a mut O,
+    pub(super) mac_software: Option<&'a mut O>,
+}
+
+/// Who sent a frame, as far as its grant or its key shows.
+#[derive(Clone, Copy)]
+pub(super) struct Origin<'a> {
+    pub(super) sid: Option<Sid>,
+    pub(super) modem: Option<&'a Modem>,
+    pub(super) encrypted: bool,
+}
+
+impl<'a> Origin<'a> {
+    #[inline]
+    pub(super) fn of_grant(view: &View<'a>, sid: Option<Sid>) -> Self {
+        Self { sid, modem: sid.and_then(|sid| view.modem(sid)), encrypted: false }
+    }
+
+    pub(super) fn count_drop(&self, view: &View<'_>, reason: DropReason) {
+        view.counters(Direction::Upstream).dropped(self.modem.map(|modem| modem.profile.sid), reason);
+    }
+}
+
+/// When a SID may next trouble the control thread.
+#[derive(Clone, Copy, Default)]
+struct Pace {
+    message: Millis,
+    complaints: [Millis; 2],
+}
+
+pub(super) struct Delivery {
+    cmts: MacAddr,
+    paces: Box<[Pace]>,
+}
+
+impl Delivery {
+    pub(super) fn new(cmts: MacAddr) -> Self {
+        Self { cmts, paces: vec![Pace::default(); Sid::MAX.index() + 1].into() }
+    }
+
+    /// Takes a clear PDU that ends in its CRC.
+    #[inline]
+    pub(super) fn deliver<O: Output>(
+        &mut self,
+        view: &View<'_>,
+        origin: Origin<'_>,
+        kind: Kind,
+        mut pdu: O::Buffer,
+        outputs: &mut Outputs<'_, O>,
+    ) -> Result<(), DropReason> {
+        let len = strip_crc(pdu.bytes()).ok_or(DropReason::BadCrc)?.len();
+        pdu.keep(0, len);
+        if kind != Kind::Packet {
+            return self.deliver_management(view, origin, pdu, outputs.mac_software.as_deref_mut());
+        }
+        let modem = origin.modem.ok_or(DropReason::UnknownSid)?;
+        if !origin.encrypted && modem.profile.protection != Protection::Clear {
+            return Err(DropReason::NotEncrypted);
+        }
+        self.check_subscriber(view, modem, pdu.bytes())?;
+        view.counters(Direction::Upstream).forwarded(Some(modem.profile.sid), len);
+        outputs.network.send(pdu);
+        Ok(())
+    }
+
+    /// Tells the control thread of a modem's fault, unless it has just been told.
+    #[cold]
+    pub(super) fn complain(&mut self, view: &View<'_>, sid: Sid, event: Event) {
+        let next =
+            &mut self.paces[sid.index()].complaints[usize::from(matches!(event, Event::Refused { .. }))];
+        if view.now >= *next && view.queues().complaints.push(event).is_ok() {
+            *next = view.now + COMPLAINT_INTERVAL;
+        }
+    }
+
+    #[inline]
+    fn check_subscriber(&mut self, view: &View<'_>, modem: &Modem, frame: &[u8]) -> Result<(), DropReason> {
+        let (host, policy) = (MacAddr::at(frame, 6).ok_or(DropReason::TooShort)?, &modem.profile.policy);
+        let content = Content::parse(frame).map_err(|_| DropReason::BadPacket)?;
+        let host_type =
+            admit(view, modem, self.cmts, host, &content).map_err(|Refusal(reason, address)| {
+                let sid = modem.profile.sid;
+                self.complain(view, sid, Event::Refused { sid, host, address, reason });
+                reason
+            })?;
+        match content {
+            Content::Ip(ip) if policy.active => {
+                view.filter(policy.groups.group(host_type, Direction::Upstream), &ip)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    #[cold]
+    fn deliver_management<O: Output>(
+        &mut self,
+        view: &View<'_>,
+        origin: Origin<'_>,
+        message: O::Buffer,
+        mac_software: Option<&mut O>,
+    ) -> Result<(), DropReason> {
+        let message_type = Management::parse(message.bytes()).ok_or(DropReason::BadManagement)?.message_type;
+        if matches!(message_type, BPKM_REQ | REG_REQ | REG_REQ_MP) {
+            self.pace(origin.sid, view.now)?;
+            let inbound = Inbound {
+                sid: origin.sid,
+                encrypted_by: origin.modem.filter(|_| origin.encrypted).map(|modem| modem.profile.id),
+                message: message.bytes().try_into().map_err(|_| DropReason::TooLong)?,
+            };
+            view.queues().inbound.push(inbound).map_err(|_| DropReason::ControlBusy)?;
+        }
+        match (message_type, mac_software) {
+            (BPKM_REQ, _) | (REG_REQ | REG_REQ_MP | REG_ACK, None) => {}
+            (_, Some(port)) => port.send(message),
+            (_, None) => return Err(DropReason::OtherManagement),
+        }
+        Ok(())
+    }
+
+    fn pace(&mut self, sid: Option<Sid>, now: Millis) -> Result<(), DropReason> {
+        let Some(next) = sid.map(|sid| &mut self.paces[sid.index()].message) else { return Ok(()) };
+        if *next >= now + MESSAGE_BURST * MESSAGE_INTERVAL {
+            return Err(DropReason::ManagementRate);
+        }
+        *next = now.max(*next) + MESSAGE_INTERVAL;
+        Ok(())
+    }
+}

@@ -1,0 +1,72 @@
+//! The two pipelines. They are generic over buffers and ports, so tests run them without DPDK.
+
+mod admission;
+mod bursts;
+mod deframer;
+mod delivery;
+mod depi;
+mod downstream;
+mod upstream;
+
+use std::net::Ipv4Addr;
+
+pub use downstream::Downstream;
+use sheath_wire::MacAddr;
+use sheath_wire::l2tp::Session;
+pub use upstream::Upstream;
+
+/// The most frames that go through the stages together: enough to fill the DES kernel's lanes four times.
+pub const BATCH: usize = 256;
+
+/// The bytes of one packet, with room to grow at both ends.
+pub trait Buffer {
+    fn bytes(&self) -> &[u8];
+    fn bytes_mut(&mut self) -> &mut [u8];
+    /// Grows the packet at its front, and returns the new bytes.
+    fn prepend(&mut self, len: usize) -> Option<&mut [u8]>;
+    /// Grows the packet at its end, and returns the new bytes.
+    fn append(&mut self, len: usize) -> Option<&mut [u8]>;
+    /// Keeps only `len` bytes from `start` on.
+    fn keep(&mut self, start: usize, len: usize);
+}
+
+/// Where packets leave.
+pub trait Output {
+    type Buffer: Buffer;
+    /// A new buffer that holds a copy of `bytes`.
+    fn copy(&mut self, bytes: &[u8]) -> Option<Self::Buffer>;
+    fn send(&mut self, packet: Self::Buffer);
+}
+
+/// A MAC domain's addresses and its pair of pseudowires.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Link {
+    /// The CMTS's address, in management messages and on the cable port.
+    pub mac: MacAddr,
+    pub local_ip: Ipv4Addr,
+    pub remote_ip: Ipv4Addr,
+    pub depi_id: u32,
+    pub uepi_id: u32,
+    /// The longest IP packet on the cable port.
+    pub mtu: usize,
+}
+
+impl Link {
+    pub fn downstream_session(&self) -> Session {
+        Session { source: self.local_ip, destination: self.remote_ip, id: self.depi_id }
+    }
+
+    pub fn upstream_session(&self) -> Session {
+        Session { source: self.remote_ip, destination: self.local_ip, id: self.uepi_id }
+    }
+}
+
+const ETHERNET_HEADER: usize = 14;
+
+fn check_frame_len(len: usize) -> Result<(), crate::DropReason> {
+    match len {
+        ..ETHERNET_HEADER => Err(crate::DropReason::TooShort),
+        ETHERNET_HEADER..=sheath_wire::MAX_FRAME => Ok(()),
+        _ => Err(crate::DropReason::TooLong),
+    }
+}

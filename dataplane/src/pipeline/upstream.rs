@@ -1,0 +1,260 @@
+//! From the cable to the network: find the frames, decrypt, check the CRC, and hand each to its delivery.
+
+use arrayvec::ArrayVec;
+use sheath_wire::arp::Arp;
+use sheath_wire::checksum::{CRC_LEN, strip_crc};
+use sheath_wire::l2tp::{self, Session};
+use sheath_wire::mac::{CLEAR_PREFIX, Element, FragmentControl, Header, Kind, Privacy};
+use sheath_wire::packet::Content;
+use sheath_wire::{Sid, psp};
+
+use super::bursts::Bursts;
+use super::deframer::{Deframer, Streams};
+use super::delivery::{Delivery, Origin, Outputs};
+use super::{BATCH, Buffer, Link, Output, check_frame_len};
+use crate::cipher::{Engine, Kernel, Schedule, Unsupported};
+use crate::tables::{ModemId, View, prefetch};
+use crate::{Direction, DropReason, Event};
+
+/// One domain's upstream pipeline.
+pub struct Upstream<B> {
+    link: Link,
+    bursts: Bursts,
+    batch: Batch<B>,
+}
+
+/// Frames that wait to be decrypted together.
+struct Batch<B> {
+    frames: Vec<Staged<B>>,
+    engine: Engine,
+    fragment_streams: Streams<FragmentStream>,
+    delivery: Delivery,
+}
+
+struct Staged<B> {
+    body: B,
+    header: Header,
+    grant: Option<Sid>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct FragmentStream {
+    owner: Option<ModemId>,
+    /// The next fragment's sequence number, if one is due.
+    next_sequence: Option<u8>,
+    /// Whether any byte that the deframer holds came in the clear.
+    holds_clear: bool,
+    deframer: Deframer,
+}
+
+impl<B: Buffer> Upstream<B> {
+    pub fn new(link: Link, kernel: Kernel) -> Result<Self, Unsupported> {
+        let (frames, engine) = (Vec::with_capacity(BATCH), Engine::new(kernel)?);
+        let batch =
+            Batch { frames, engine, fragment_streams: Streams::new(), delivery: Delivery::new(link.mac) };
+        Ok(Self { link, bursts: Bursts::new(), batch })
+    }
+
+    /// Takes every packet from the cable port, and sends in order the frames that pass.
+    pub fn forward<O: Output<Buffer = B>>(
+        &mut self,
+        view: &View<'_>,
+        packets: &mut Vec<B>,
+        network: &mut O,
+        mac_software: Option<&mut O>,
+    ) {
+        let (counters, outputs) =
+            (view.counters(Direction::Upstream), &mut Outputs { network, mac_software });
+        counters.received.add(packets.len() as u64);
+        for start in packets.iter().map(|packet| packet.bytes().as_ptr()) {
+            prefetch(start);
+            prefetch(start.wrapping_add(64));
+        }
+        for packet in packets.drain(..) {
+            if let Err(reason) = self.take_packet(view, packet, outputs) {
+                counters.dropped(None, reason);
+            }
+        }
+        self.batch.finish(view, outputs);
+    }
+
+    #[inline]
+    fn take_packet<O: Output<Buffer = B>>(
+        &mut self,
+        view: &View<'_>,
+        mut packet: B,
+        outputs: &mut Outputs<'_, O>,
+    ) -> Result<(), DropReason> {
+        let sublayer = match Session::parse(packet.bytes()) {
+            Ok((session, sublayer)) if session == self.link.upstream_session() => sublayer,
+            Ok(_) => return Err(DropReason::WrongSession),
+            Err(l2tp::Error::BadIp) => return Err(DropReason::BadTunnel),
+            Err(l2tp::Error::OtherProtocol) => return self.take_arp(view, packet.bytes()),
+        };
+        let segments = psp::Packet::parse(sublayer, psp::Table::Upstream).ok_or(DropReason::BadSublayer)?;
+        if let Some((grant, header, body)) = self.bursts.take_whole(view, packet.bytes(), segments.clone()) {
+            packet.keep(body.start, body.len());
+            let staged = check(&header).map(|()| Staged { body: packet, header, grant });
+            self.batch.add(view, grant, staged, outputs);
+            return Ok(());
+        }
+        self.bursts.take(view, segments, &mut |grant, frame: Result<(Header, &[u8]), DropReason>| {
+            let staged = frame.and_then(|(header, body)| {
+                check(&header)?;
+                Ok(Staged { body: outputs.network.copy(body).ok_or(DropReason::NoBuffer)?, header, grant })
+            });
+            self.batch.add(view, grant, staged, outputs);
+        });
+        Ok(())
+    }
+
+    #[cold]
+    fn take_arp(&self, view: &View<'_>, frame: &[u8]) -> Result<(), DropReason> {
+        let Ok(Content::Arp(arp @ Arp { sender_ip, target_ip, .. })) = Content::parse(frame) else {
+            return Err(DropReason::NotPseudowire);
+        };
+        if sender_ip != self.link.remote_ip && target_ip != self.link.local_ip {
+            return Err(DropReason::WrongSession);
+        }
+        view.queues().events.push(Event::Arp(arp)).map_err(|_| DropReason::ControlBusy)
+    }
+}
+
+impl<B: Buffer> Batch<B> {
+    #[inline]
+    fn add<O: Output<Buffer = B>>(
+        &mut self,
+        view: &View<'_>,
+        grant: Option<Sid>,
+        frame: Result<Staged<B>, DropReason>,
+        outputs: &mut Outputs<'_, O>,
+    ) {
+        match frame {
+            Ok(frame) => {
+                grant.inspect(|&sid| view.prefetch_slots(sid));
+                self.frames.push(frame);
+            }
+            Err(reason) => Origin::of_grant(view, grant).count_drop(view, reason),
+        }
+        if self.frames.len() == BATCH {
+            self.finish(view, outputs);
+        }
+    }
+
+    fn finish<O: Output<Buffer = B>>(&mut self, view: &View<'_>, outputs: &mut Outputs<'_, O>) {
+        let Self { frames, engine, fragment_streams, delivery } = self;
+        frames
+            .iter()
+            .filter_map(|frame| frame.grant)
+            .for_each(|sid| view.prefetch_entries(sid, Direction::Upstream));
+        let resolve = |frame: &Staged<B>| {
+            let mut origin = Origin::of_grant(view, frame.grant);
+            let key = find_key(view, delivery, frame.header.privacy, &mut origin);
+            key.map(|key| (origin, key)).map_err(|reason| origin.count_drop(view, reason)).ok()
+        };
+        let resolved: ArrayVec<Option<(Origin<'_>, Option<&Schedule>)>, BATCH> =
+            frames.iter().map(resolve).collect();
+
+        engine.decrypt(frames.iter_mut().zip(&resolved).filter_map(|(frame, resolved)| {
+            let clear_prefix = if frame.header.kind == Kind::Fragment { 0 } else { CLEAR_PREFIX };
+            Some((resolved.as_ref()?.1?, &mut frame.body.bytes_mut()[clear_prefix..]))
+        }));
+
+        for (Staged { body, header, .. }, resolved) in frames.drain(..).zip(resolved) {
+            let Some((origin, _)) = resolved else { continue };
+            let outcome = match header.privacy {
+                Some(Privacy { element: Element::Fragment(control), .. }) => {
+                    take_fragment(view, fragment_streams, delivery, origin, control, body.bytes(), outputs)
+                }
+                _ => delivery.deliver(view, origin, header.kind, body, outputs),
+            };
+            outcome.unwrap_or_else(|reason| origin.count_drop(view, reason));
+        }
+    }
+}
+
+/// Whether a frame is of a kind and size that may come upstream.
+#[inline]
+fn check(header: &Header) -> Result<(), DropReason> {
+    let len = usize::from(header.body_len).saturating_sub(CRC_LEN);
+    match (header.kind, header.privacy.map(|privacy| privacy.element)) {
+        (Kind::Request, _) => Err(DropReason::BandwidthRequest),
+        (Kind::Reserved | Kind::Concatenation, _) | (_, Some(Element::Down)) => Err(DropReason::BadHeader),
+        _ if header.suppressed => Err(DropReason::Suppressed),
+        (Kind::Fragment, _) => Ok(()),
+        (Kind::Packet | Kind::Management | Kind::Timing, _) => check_frame_len(len),
+    }
+}
+
+/// The key of an encrypted frame. Only that key can vouch for a frame that came without a grant.
+#[inline]
+fn find_key<'a>(
+    view: &View<'a>,
+    delivery: &mut Delivery,
+    privacy: Option<Privacy>,
+    origin: &mut Origin<'a>,
+) -> Result<Option<&'a Schedule>, DropReason> {
+    let Some(Privacy { key: Some(sequence), id, .. }) = privacy else { return Ok(None) };
+    let sid = Sid::new(id).ok_or(DropReason::UnknownSid)?;
+    let named = if origin.sid == Some(sid) { origin.modem } else { view.modem(sid) };
+    if origin.sid.is_some()
+        && named.map(|modem| modem.profile.id) != origin.modem.map(|modem| modem.profile.id)
+    {
+        return Err(DropReason::WrongSid);
+    }
+    let modem = named.ok_or(DropReason::UnknownSid)?;
+    let said = modem.profile.said_for(sid);
+    let keys = view.keys(said, Some(modem.profile.id));
+    let Some(schedule) = keys.and_then(|keys| keys.for_upstream(sequence, view.now)) else {
+        // Without a grant anyone could have sent it, and must not make the modem drop its keys.
+        origin.sid.inspect(|&grant| delivery.complain(view, grant, Event::UnknownKey { sid, said }));
+        return Err(if keys.is_some() { DropReason::UnknownKey } else { DropReason::NoKey });
+    };
+    schedule.prefetch();
+    *origin = Origin { sid: origin.sid.or(Some(sid)), modem: Some(modem), encrypted: true };
+    Ok(Some(schedule))
+}
+
+/// Joins a decrypted fragment to its SID's stream, and delivers the frames that it completes.
+fn take_fragment<O: Output>(
+    view: &View<'_>,
+    streams: &mut Streams<FragmentStream>,
+    delivery: &mut Delivery,
+    origin: Origin<'_>,
+    control: FragmentControl,
+    body: &[u8],
+    outputs: &mut Outputs<'_, O>,
+) -> Result<(), DropReason> {
+    let payload = strip_crc(body).ok_or(DropReason::BadCrc)?;
+    let (stream, storage) = streams.of(origin.sid.ok_or(DropReason::UnknownSid)?);
+    let owner = origin.modem.map(|modem| modem.profile.id);
+    if std::mem::replace(&mut stream.owner, owner) != owner {
+        *stream = FragmentStream { owner, ..FragmentStream::default() };
+    }
+    // A frame counts as encrypted only if every byte of it was.
+    stream.holds_clear = !origin.encrypted || stream.holds_clear && !stream.deframer.is_empty();
+    let origin = Origin { encrypted: !stream.holds_clear, ..origin };
+    let sink = &mut |frame: Result<(Header, &[u8]), DropReason>| {
+        let outcome = frame.and_then(|(header, body)| {
+            check(&header).and(if header.kind == Kind::Fragment {
+                Err(DropReason::BadHeader)
+            } else {
+                Ok(())
+            })?;
+            let pdu = outputs.network.copy(body).ok_or(DropReason::NoBuffer)?;
+            delivery.deliver(view, origin, header.kind, pdu, outputs)
+        });
+        outcome.unwrap_or_else(|reason| origin.count_drop(view, reason));
+    };
+    if control.first {
+        stream.deframer.restart(storage, sink);
+    } else if stream.next_sequence != Some(control.sequence) {
+        stream.deframer.hunt(storage, sink);
+    }
+    stream.deframer.feed(storage, payload, sink);
+    stream.next_sequence = (!control.last).then_some((control.sequence + 1) % 16);
+    if control.last {
+        stream.deframer.restart(storage, sink);
+    }
+    Ok(())
+}

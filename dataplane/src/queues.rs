@@ -1,0 +1,62 @@
+//! The bounded rings between one domain's workers and the control thread. Nothing in them is on the heap.
+
+use std::net::IpAddr;
+
+use arrayvec::ArrayVec;
+use crossbeam_queue::ArrayQueue;
+use ipnet::IpNet;
+use sheath_wire::arp::{self, Arp};
+use sheath_wire::mac::MAX_MAC_FRAME;
+use sheath_wire::{MAX_FRAME, MacAddr, Said, Sid};
+
+use crate::DropReason;
+use crate::tables::ModemId;
+
+const MESSAGES: usize = 512;
+const EVENTS: usize = 1024;
+
+/// A management message for the control thread.
+#[derive(Debug)]
+pub struct Inbound {
+    /// The SID of the grant that it came in, unless that was for contention.
+    pub sid: Option<Sid>,
+    /// The modem under whose key it was encrypted, if it was.
+    pub encrypted_by: Option<ModemId>,
+    /// From the destination address on, with a good CRC removed.
+    pub message: ArrayVec<u8, MAX_FRAME>,
+}
+
+/// Something that a worker saw and the control thread should know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// On the cable port, from or about one of the pseudowire's ends.
+    Arp(Arp),
+    /// A modem encrypted with a key that its SA does not have.
+    UnknownKey { sid: Sid, said: Said },
+    /// CPE control dropped a host's frame. Reported at a limited rate.
+    Refused { sid: Sid, host: MacAddr, address: Option<IpAddr>, reason: DropReason },
+    /// A DHCP server confirmed an address or prefix for a host.
+    Lease { host: MacAddr, net: IpNet },
+}
+
+pub(crate) struct Queues {
+    pub(crate) inbound: ArrayQueue<Inbound>,
+    /// Caused by modems, and kept apart so that they cannot crowd out the operator's side.
+    pub(crate) complaints: ArrayQueue<Event>,
+    pub(crate) events: ArrayQueue<Event>,
+    /// Whole MAC frames.
+    pub(crate) outbound: ArrayQueue<ArrayVec<u8, MAX_MAC_FRAME>>,
+    pub(crate) arp: ArrayQueue<[u8; arp::FRAME_LEN]>,
+}
+
+impl Queues {
+    pub(crate) fn new() -> Self {
+        Self {
+            inbound: ArrayQueue::new(MESSAGES),
+            complaints: ArrayQueue::new(EVENTS),
+            events: ArrayQueue::new(EVENTS),
+            outbound: ArrayQueue::new(MESSAGES),
+            arp: ArrayQueue::new(16),
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! The tables that the control thread writes and the workers read, with the rings between the two.
+
+mod index;
+mod journal;
+mod keys;
+mod modem;
+mod publish;
+mod view;
+mod writer;
+
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use index::Index;
+use journal::Journal;
+pub use journal::Sighting;
+pub use keys::{Keys, MaskError, MaskedAddress, MulticastMap};
+pub use modem::{Bindings, Host, Modem, ModemId, Policy, Profile, Protection};
+use publish::Slot;
+pub(crate) use publish::prefetch;
+use sheath_wire::{GroupId, Sid};
+pub use view::{Reader, View};
+pub use writer::Writer;
+
+use crate::cipher::{Kernel, Unsupported};
+use crate::classifier::Group;
+use crate::counters::Counters;
+use crate::queues::Queues;
+
+const SIDS: usize = Sid::MAX.index() + 1;
+
+/// How large the tables are. They never grow.
+#[derive(Clone, Copy, Debug)]
+pub struct Layout {
+    pub domains: usize,
+    pub workers: usize,
+    /// The most host MAC addresses in a domain, and also the most IP addresses.
+    pub max_hosts: usize,
+    pub kernel: Kernel,
+}
+
+/// Makes empty tables, with their one writer and a reader for each worker.
+pub fn create(layout: Layout) -> Result<(Writer, Vec<Reader>), Unsupported> {
+    layout.kernel.check()?;
+    let domains = (0..layout.domains).map(|_| Domain::new(layout.max_hosts)).collect();
+    let (publisher, subscribers) = publish::share(Tables { domains, groups: slots() }, layout.workers);
+    Ok((Writer::new(publisher, layout), subscribers.into_iter().map(Reader).collect()))
+}
+
+struct Tables {
+    domains: Box<[Domain]>,
+    groups: Box<[Slot<Group>; GroupId::MAX.index() + 1]>,
+}
+
+struct Domain {
+    /// By each of a modem's SIDs.
+    modems: Box<[Slot<Modem>; SIDS]>,
+    /// One bit for each SID, so that a burst can be parsed before its modem is in cache.
+    segmented: [AtomicU64; SIDS / 64],
+    keys: Box<[Slot<Keys>; SIDS]>,
+    multicast: Slot<MulticastMap>,
+    macs: Index,
+    addresses: Index,
+    /// One bit for each length of IPv6 prefix that `addresses` has ever held.
+    prefix_lengths: [AtomicU64; 2],
+    hosts_full: AtomicBool,
+    /// Zero until it is known.
+    next_hop: AtomicU64,
+    journal: Journal,
+    queues: Queues,
+    counters: [Counters; 2],
+}
+
+impl Domain {
+    fn new(max_hosts: usize) -> Self {
+        Self {
+            modems: slots(),
+            segmented: std::array::from_fn(|_| AtomicU64::new(0)),
+            keys: slots(),
+            multicast: Slot::default(),
+            macs: Index::new(max_hosts + SIDS),
+            addresses: Index::new(max_hosts + SIDS),
+            prefix_lengths: Default::default(),
+            hosts_full: AtomicBool::new(false),
+            next_hop: AtomicU64::new(0),
+            journal: Journal::new(),
+            queues: Queues::new(),
+            counters: [Counters::new(), Counters::new()],
+        }
+    }
+}
+
+fn slots<T, const N: usize>() -> Box<[Slot<T>; N]> {
+    let slots: Box<[Slot<T>]> = (0..N).map(|_| Slot::default()).collect();
+    slots.try_into().unwrap_or_else(|_| unreachable!("there are N slots"))
+}

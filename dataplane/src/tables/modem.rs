@@ -1,0 +1,226 @@
+//! Everything that the workers know of one modem, as one value that is replaced whole.
+
+use std::net::IpAddr;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use ipnet::IpNet;
+use sheath_wire::dhcp::HostType;
+use sheath_wire::settings::MAX_ADDRESSES;
+use sheath_wire::{GroupId, MacAddr, Said, Sid};
+use smallvec::SmallVec;
+
+use crate::{Direction, Millis};
+
+/// Names one registration of a modem, so that a SID's next owner is never taken for its last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ModemId(pub(super) u64);
+
+/// How a modem's traffic is protected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protection {
+    Clear,
+    /// BPI+: all traffic uses the SA of the primary SID.
+    Primary,
+    /// BPI 1.0: each SID has its own keys.
+    EachSid,
+}
+
+/// Filter groups in the order of TLV 37: down then up, for subscriber, modem, PS, MTA and set-top box.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Bindings(pub [GroupId; 10]);
+
+impl Bindings {
+    /// The group for a host of some type, or for the modem itself.
+    #[inline]
+    pub fn group(&self, host: Option<HostType>, direction: Direction) -> GroupId {
+        let pair = match host {
+            Some(HostType::Cpe) => 0,
+            None => 1,
+            Some(HostType::Ps) => 2,
+            Some(HostType::Mta) => 3,
+            Some(HostType::Stb) => 4,
+        };
+        self.0[2 * pair + direction as usize]
+    }
+}
+
+/// A modem's subscriber management settings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Policy {
+    /// Whether address checks and filters apply.
+    pub active: bool,
+    pub learnable: bool,
+    pub max_hosts: u16,
+    pub max_addresses: u16,
+    /// A separate limit for IPv6. Without it, IPv6 shares `max_addresses`.
+    pub max_ipv6: Option<u16>,
+    pub groups: Bindings,
+}
+
+impl Policy {
+    /// Which of the modem's two allowances an address counts against, and that allowance's limit.
+    ///
+    /// Without a limit for IPv6, link-local addresses count on their own. Otherwise a host's link-local
+    /// address, which it uses first, would take the place of the address that it needs.
+    pub fn allowance(&self, address: IpAddr) -> (usize, usize) {
+        let (allowance, limit) = match (address, self.max_ipv6) {
+            (IpAddr::V6(_), Some(limit)) => (1, limit),
+            (IpAddr::V6(address), None) if address.is_unicast_link_local() => (1, self.max_addresses),
+            _ => (0, self.max_addresses),
+        };
+        (allowance, limit.into())
+    }
+
+    /// Whether `address` can join the addresses that `used` counts for each allowance.
+    pub fn has_room(&self, used: [usize; 2], address: IpAddr) -> bool {
+        let (allowance, limit) = self.allowance(address);
+        used[allowance] < limit && used[0] + used[1] < MAX_ADDRESSES
+    }
+}
+
+/// A modem's identity and settings.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Profile {
+    pub id: ModemId,
+    pub mac: MacAddr,
+    pub sid: Sid,
+    pub protection: Protection,
+    /// Whether hosts behind the modem get service. The modem's own traffic always does.
+    pub network_access: bool,
+    pub segment_headers: bool,
+    pub policy: Policy,
+}
+
+impl Profile {
+    /// The SA for traffic on one of the modem's SIDs.
+    #[inline]
+    pub(crate) fn said_for(&self, sid: Sid) -> Said {
+        if self.protection == Protection::EachSid { sid } else { self.sid }.into()
+    }
+}
+
+/// A device behind a modem.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Host {
+    pub mac: MacAddr,
+    pub host_type: HostType,
+    /// It is over the modem's limit of hosts, so only DHCP passes.
+    pub dhcp_only: bool,
+}
+
+/// When something was last used, in seconds. The upstream worker advances it.
+#[derive(Debug)]
+pub(crate) struct Seen(AtomicU32);
+
+impl Seen {
+    fn at(time: Millis) -> Self {
+        Self(AtomicU32::new((time / 1000) as u32))
+    }
+
+    fn time(&self) -> Millis {
+        Millis::from(self.0.load(Relaxed)) * 1000
+    }
+
+    #[inline]
+    pub(crate) fn touch(&self, second: u32) {
+        // Writing only on a change keeps the line shared with the downstream worker.
+        if self.0.load(Relaxed) != second {
+            self.0.store(second, Relaxed);
+        }
+    }
+}
+
+#[derive(Debug)]
+struct HeldAddress {
+    bits: [u64; 2],
+    seen: Seen,
+}
+
+/// A modem as the workers see it. The usual few hosts and addresses lie inside it.
+#[derive(Debug)]
+#[repr(C, align(64))]
+pub struct Modem {
+    pub(crate) profile: Profile,
+    hosts: SmallVec<[(Host, Seen); 4]>,
+    addresses: SmallVec<[HeldAddress; 3]>,
+    prefixes: Vec<(IpNet, Seen)>,
+    pub(crate) used: [usize; 2],
+    /// Sightings before this position in the journal have been taken into account.
+    pub(crate) journal_position: u64,
+}
+
+const _: () = assert!(size_of::<Modem>() <= 256);
+
+impl Modem {
+    /// Each host and address comes with the time at which it was last used.
+    pub fn new(
+        profile: Profile,
+        hosts: impl IntoIterator<Item = (Host, Millis)>,
+        nets: impl IntoIterator<Item = (IpNet, Millis)>,
+    ) -> Self {
+        let hosts = hosts.into_iter().map(|(host, time)| (host, Seen::at(time))).collect();
+        let (addresses, prefixes) = (SmallVec::new(), Vec::new());
+        let mut modem = Self { profile, hosts, addresses, prefixes, used: [0; 2], journal_position: 0 };
+        for (net, time) in nets {
+            modem.used[profile.policy.allowance(net.addr()).0] += 1;
+            match net.prefix_len() == net.max_prefix_len() {
+                true => modem.addresses.push(HeldAddress { bits: halves(net.addr()), seen: Seen::at(time) }),
+                false => modem.prefixes.push((net, Seen::at(time))),
+            }
+        }
+        modem.hosts.sort_by_key(|(host, _)| host.mac.to_bits());
+        modem.addresses.sort_by_key(|held| held.bits);
+        modem
+    }
+
+    pub fn host_last_seen(&self, mac: MacAddr) -> Option<Millis> {
+        self.host(mac).map(|(_, seen)| seen.time())
+    }
+
+    pub fn net_last_seen(&self, net: IpNet) -> Option<Millis> {
+        let prefix = self.prefixes.iter().find(|(prefix, _)| *prefix == net).map(|(_, seen)| seen);
+        prefix.or_else(|| self.address(net.addr())).map(Seen::time)
+    }
+
+    #[inline]
+    pub(crate) fn host(&self, mac: MacAddr) -> Option<&(Host, Seen)> {
+        let found = self.hosts.binary_search_by_key(&mac.to_bits(), |(host, _)| host.mac.to_bits());
+        self.hosts.get(found.ok()?)
+    }
+
+    pub(crate) fn hosts(&self) -> impl Iterator<Item = Host> {
+        self.hosts.iter().map(|&(host, _)| host)
+    }
+
+    /// The held address or prefix that covers `address`.
+    #[inline]
+    pub(crate) fn address(&self, address: IpAddr) -> Option<&Seen> {
+        // An IPv6 packet must not pass for the IPv4 address that it embeds.
+        if matches!(address, IpAddr::V6(address) if address.to_ipv4_mapped().is_some()) {
+            return None;
+        }
+        match self.addresses.binary_search_by_key(&halves(address), |held| held.bits) {
+            Ok(found) => self.addresses.get(found).map(|held| &held.seen),
+            Err(_) => {
+                self.prefixes.iter().find(|(prefix, _)| prefix.contains(&address)).map(|(_, seen)| seen)
+            }
+        }
+    }
+}
+
+/// An address as IPv6, with IPv4 mapped into it.
+#[inline]
+pub(super) fn address_bits(address: IpAddr) -> u128 {
+    match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
+        IpAddr::V6(address) => address.to_bits(),
+    }
+}
+
+/// Two words take less padding than one `u128`.
+#[inline]
+fn halves(address: IpAddr) -> [u64; 2] {
+    let bits = address_bits(address);
+    [bits as u64, (bits >> 64) as u64]
+}

@@ -1,0 +1,137 @@
+//! A worker's side of the tables.
+
+use std::net::IpAddr;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+
+use ipnet::IpNet;
+use sheath_wire::packet::Ip;
+use sheath_wire::{GroupId, MacAddr, Said, Sid};
+
+use super::publish::{Pinned, Subscriber, prefetch};
+use super::{Domain, Keys, Modem, ModemId, MulticastMap, Sighting, Tables};
+use crate::classifier::Action;
+use crate::counters::Counters;
+use crate::queues::Queues;
+use crate::{Direction, DropReason, Millis};
+
+/// One worker's right to read the tables.
+pub struct Reader(pub(super) Subscriber<Tables>);
+
+impl Reader {
+    /// Runs `work` on one domain at time `now`. Nothing that it looks up is freed before it returns.
+    #[inline]
+    pub fn with_view<R>(&mut self, domain: usize, now: Millis, work: impl FnOnce(&View<'_>) -> R) -> R {
+        let pinned = self.0.pin();
+        let domain = &pinned.state().domains[domain];
+        // Read before any table, so that a sighting is always in the tables or in the journal after this.
+        let journal_start = domain.journal.applied();
+        work(&View { pinned: &pinned, domain, journal_start, now })
+    }
+}
+
+/// One domain's tables, for the length of a batch.
+pub struct View<'a> {
+    pinned: &'a Pinned<'a, Tables>,
+    domain: &'a Domain,
+    journal_start: u64,
+    pub(crate) now: Millis,
+}
+
+impl<'a> View<'a> {
+    #[inline]
+    pub(crate) fn modem(&self, sid: Sid) -> Option<&'a Modem> {
+        self.pinned.load(&self.domain.modems[sid.index()])
+    }
+
+    #[inline]
+    pub(crate) fn uses_segment_headers(&self, sid: Sid) -> bool {
+        self.domain.segmented[sid.index() / 64].load(Relaxed) >> (sid.index() % 64) & 1 == 1
+    }
+
+    /// An SA's keys, only if they are those of `owner`, where `None` means a multicast SA.
+    #[inline]
+    pub(crate) fn keys(&self, said: Said, owner: Option<ModemId>) -> Option<&'a Keys> {
+        self.pinned.load(&self.domain.keys[said.index()]).filter(|keys| keys.owner == owner)
+    }
+
+    pub(crate) fn multicast(&self) -> Option<&'a MulticastMap> {
+        self.pinned.load(&self.domain.multicast)
+    }
+
+    /// The SID that probably has a MAC address. The modem's entry must confirm it.
+    #[inline]
+    pub(crate) fn mac_hint(&self, mac: MacAddr) -> Option<Sid> {
+        self.domain.macs.find(mac.to_bits())
+    }
+
+    /// Whether the tables give `address` to another modem than `asker`.
+    pub(crate) fn held_by_another(&self, address: IpAddr, asker: ModemId) -> bool {
+        let in_use =
+            |len: u8| self.domain.prefix_lengths[usize::from(len / 64)].load(Acquire) >> (len % 64) & 1 == 1;
+        let prefixes = (1..128).filter(|&len| address.is_ipv6() && in_use(len));
+        let nets =
+            prefixes.filter_map(|len| Some(IpNet::new(address, len).ok()?.trunc())).chain([address.into()]);
+        nets.filter_map(|net| self.modem(self.domain.addresses.find(self.domain.addresses.key_of(net))?))
+            .any(|holder| holder.profile.id != asker && holder.address(address).is_some())
+    }
+
+    /// Sightings that may not be in the tables yet, oldest first, each with its position.
+    pub(crate) fn sightings(&self) -> impl DoubleEndedIterator<Item = (u64, Sighting)> + Clone + use<'a> {
+        self.domain.journal.since(self.journal_start)
+    }
+
+    /// Returns false if there is no room to learn anything.
+    pub(crate) fn learn(&self, sighting: &Sighting) -> bool {
+        !self.domain.hosts_full.load(Relaxed) && self.domain.journal.append(self.journal_start, sighting)
+    }
+
+    /// Runs a packet through a filter group, and counts the rule that decides.
+    #[inline]
+    pub fn filter(&self, group: GroupId, ip: &Ip<'_>) -> Result<(), DropReason> {
+        let Some(group) = self.pinned.load(&self.pinned.state().groups[group.index()]) else { return Ok(()) };
+        if ip.hides_transport_header() {
+            return Err(DropReason::HiddenHeader);
+        }
+        match group.classify(ip, self.pinned.index()) {
+            Action::Accept => Ok(()),
+            Action::Drop => Err(DropReason::Filtered),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn next_hop(&self) -> Option<MacAddr> {
+        Some(self.domain.next_hop.load(Relaxed)).filter(|&bits| bits != 0).map(MacAddr::from_bits)
+    }
+
+    #[inline]
+    pub(crate) fn queues(&self) -> &'a Queues {
+        &self.domain.queues
+    }
+
+    #[inline]
+    pub(crate) fn counters(&self, direction: Direction) -> &'a Counters {
+        &self.domain.counters[direction as usize]
+    }
+
+    #[inline]
+    pub(crate) fn prefetch_mac(&self, mac: MacAddr) {
+        self.domain.macs.prefetch(mac.to_bits());
+    }
+
+    /// The first step towards a SID's modem and keys.
+    #[inline]
+    pub(crate) fn prefetch_slots(&self, sid: Sid) {
+        prefetch(&self.domain.modems[sid.index()]);
+        prefetch(&self.domain.keys[sid.index()]);
+    }
+
+    /// The second step, once the slots are in cache.
+    #[inline]
+    pub(crate) fn prefetch_entries(&self, sid: Sid, direction: Direction) {
+        if let Some(modem) = self.modem(sid).map(std::ptr::from_ref) {
+            (0..2 + direction as usize).for_each(|line| prefetch(modem.wrapping_byte_add(64 * line)));
+        }
+        self.pinned.load(&self.domain.keys[sid.index()]).inspect(|&keys| prefetch(keys));
+        prefetch(self.counters(direction).of(sid));
+    }
+}

@@ -1,0 +1,153 @@
+//! The control thread's side of the tables. Domains are numbered from 0.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, Release};
+
+use ipnet::IpNet;
+use sheath_wire::arp::Arp;
+use sheath_wire::{GroupId, MacAddr, Said, Sid};
+
+use super::publish::Publisher;
+use super::{Domain, Keys, Layout, Modem, ModemId, MulticastMap, Sighting, Tables};
+use crate::classifier::{Group, Matches, RuleIndex, Rules};
+use crate::{Direction, Event, Inbound, ModemTotals, Totals};
+
+/// The only way to change the tables.
+pub struct Writer {
+    publisher: Publisher<Tables>,
+    layout: Layout,
+    matches: HashMap<GroupId, Arc<Matches>>,
+    /// For each domain, the position of the next sighting to take.
+    taken: Vec<u64>,
+    last_id: u64,
+}
+
+impl Writer {
+    pub(super) fn new(publisher: Publisher<Tables>, layout: Layout) -> Self {
+        Self { publisher, layout, matches: HashMap::new(), taken: vec![0; layout.domains], last_id: 0 }
+    }
+
+    pub fn layout(&self) -> Layout {
+        self.layout
+    }
+
+    pub fn new_modem_id(&mut self) -> ModemId {
+        self.last_id += 1;
+        ModemId(self.last_id)
+    }
+
+    /// Publishes a modem under each of its SIDs. It must reflect every sighting taken so far.
+    pub fn set_modem(&mut self, domain: usize, sids: &[Sid], mut modem: Modem) -> Arc<Modem> {
+        modem.journal_position = self.taken[domain];
+        let modem = Arc::new(modem);
+        sids.iter().for_each(|&sid| self.set_sid(domain, sid, Some(modem.clone())));
+        modem
+    }
+
+    pub fn clear_sid(&mut self, domain: usize, sid: Sid) {
+        self.set_sid(domain, sid, None);
+    }
+
+    pub fn set_keys(&mut self, domain: usize, said: Said, keys: Option<Keys>) {
+        self.publisher.replace(|tables| &tables.domains[domain].keys[said.index()], keys.map(Arc::new));
+    }
+
+    pub fn set_multicast(&mut self, domain: usize, map: MulticastMap) {
+        let map = (!map.0.is_empty()).then(|| Arc::new(map));
+        self.publisher.replace(|tables| &tables.domains[domain].multicast, map);
+    }
+
+    /// Points a MAC address at a modem's primary SID, or at nothing. Returns false if the table is full.
+    pub fn set_mac(&mut self, domain: usize, mac: MacAddr, sid: Option<Sid>) -> bool {
+        self.domain(domain).macs.set(mac.to_bits(), sid)
+    }
+
+    /// The same for an IP address, or an IPv6 prefix with no host bits.
+    pub fn set_net(&mut self, domain: usize, net: IpNet, sid: Option<Sid>) -> bool {
+        let (domain, len) = (self.domain(domain), net.prefix_len());
+        if len < net.max_prefix_len() {
+            domain.prefix_lengths[usize::from(len / 64)].fetch_or(1 << (len % 64), Release);
+        }
+        domain.addresses.set(domain.addresses.key_of(net), sid)
+    }
+
+    /// Stops or resumes learning in a domain.
+    pub fn set_hosts_full(&mut self, domain: usize, full: bool) {
+        self.domain(domain).hosts_full.store(full, Relaxed);
+    }
+
+    pub fn set_next_hop(&mut self, domain: usize, next_hop: MacAddr) {
+        self.domain(domain).next_hop.store(next_hop.to_bits(), Relaxed);
+    }
+
+    /// Compiles one group and publishes it in one step. Its match counters carry on.
+    pub fn set_group(&mut self, id: GroupId, rules: &Rules) {
+        let group = (id != GroupId::NONE && !rules.is_empty()).then(|| {
+            let matches =
+                self.matches.entry(id).or_insert_with(|| Arc::new(Matches::new(self.layout.workers)));
+            Arc::new(Group::compile(rules, self.layout.kernel, matches.clone()))
+        });
+        self.publisher.replace(|tables| &tables.groups[id.index()], group);
+    }
+
+    /// How many packets any rule at this place has ever decided.
+    pub fn matches(&self, group: GroupId, index: RuleIndex) -> u64 {
+        self.matches.get(&group).map_or(0, |matches| matches.total(index))
+    }
+
+    /// The next sighting. Publish what it changes before [`Self::finish_sightings`].
+    pub fn take_sighting(&mut self, domain: usize) -> Option<Sighting> {
+        let (position, sighting) = self.domain(domain).journal.since(self.taken[domain]).next()?;
+        self.taken[domain] = position + 1;
+        Some(sighting)
+    }
+
+    /// Tells the workers that the tables now cover every sighting taken.
+    pub fn finish_sightings(&mut self, domain: usize) {
+        self.domain(domain).journal.mark_applied(self.taken[domain]);
+    }
+
+    pub fn take_message(&mut self, domain: usize) -> Option<Inbound> {
+        self.domain(domain).queues.inbound.pop()
+    }
+
+    pub fn take_event(&mut self, domain: usize) -> Option<Event> {
+        let queues = &self.domain(domain).queues;
+        queues.events.pop().or_else(|| queues.complaints.pop())
+    }
+
+    /// Queues a whole MAC frame for the cable. Returns false if it is too long or the ring is full.
+    pub fn send_frame(&mut self, domain: usize, frame: &[u8]) -> bool {
+        frame.try_into().is_ok_and(|frame| self.domain(domain).queues.outbound.push(frame).is_ok())
+    }
+
+    /// Queues an ARP message for the cable port. ARP is retried, so a full ring loses nothing for good.
+    pub fn send_arp(&mut self, domain: usize, arp: Arp) {
+        let _ = self.domain(domain).queues.arp.push(arp.to_frame());
+    }
+
+    pub fn totals(&self, domain: usize, direction: Direction) -> Totals {
+        self.domain(domain).counters[direction as usize].totals()
+    }
+
+    pub fn modem_totals(&self, domain: usize, sid: Sid) -> [ModemTotals; 2] {
+        self.domain(domain).counters.each_ref().map(|counters| counters.modem_totals(sid))
+    }
+
+    /// Wipes and frees what no worker can still see. Returns how many replaced values are left.
+    pub fn reclaim(&mut self) -> usize {
+        self.publisher.reclaim()
+    }
+
+    fn set_sid(&mut self, domain: usize, sid: Sid, modem: Option<Arc<Modem>>) {
+        let segmented = modem.as_ref().is_some_and(|modem| modem.profile.segment_headers);
+        let (word, bit) = (&self.domain(domain).segmented[sid.index() / 64], sid.index() % 64);
+        word.store(word.load(Relaxed) & !(1 << bit) | u64::from(segmented) << bit, Relaxed);
+        self.publisher.replace(|tables| &tables.domains[domain].modems[sid.index()], modem);
+    }
+
+    fn domain(&self, domain: usize) -> &Domain {
+        &self.publisher.state().domains[domain]
+    }
+}
