@@ -1,1 +1,26 @@
+//! Simulated cable modems: their state machines, a plant of many, a test PKI, and traffic that checks itself.
+//!
+//! Like the control plane, the modems do no I/O: packets and the time go in, packets and a deadline come out.
+#![forbid(unsafe_code)]
+
 pub mod cipher;
+mod config;
+mod impairment;
+mod machines;
+mod modem;
+pub mod pki;
+mod plant;
+pub mod traffic;
+mod uplink;
+
+pub use config::{Config, Misbehaviour};
+pub use impairment::Impairment;
+pub use machines::{AuthCounters, AuthState, MapState, TekCounters, TekState};
+pub use modem::Modem;
+pub use plant::{Delivery, Plant, PlantCounters, Wiring};
+pub use uplink::Framing;
+
+/// Milliseconds on a monotonic clock.
+pub type Millis = u64;
+
+const SECOND: Millis = 1000;

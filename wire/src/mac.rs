@@ -81,7 +81,7 @@ pub enum Error {
 pub enum Element {
     Down,
     Up,
-    /// The form without a request byte, for multiple transmit channels.
+    /// For multiple transmit channels. On management messages it may end in a two-byte request.
     Up2,
     Fragment(FragmentControl),
 }
@@ -101,7 +101,7 @@ pub struct Privacy {
     pub element: Element,
     /// The key that encrypts the frame, or `None` if it is clear.
     pub key: Option<KeySeq>,
-    /// The SAID downstream, the SID upstream.
+    /// The SAID downstream, the SID upstream. BP_UP2 may leave it zero.
     pub id: u16,
 }
 
@@ -171,7 +171,7 @@ impl Header {
                     sequence: control & 15,
                 }),
                 (4, [_, _, _, _]) => Element::Down,
-                (7, [_, _, _]) => Element::Up2,
+                (7, [_, _, _] | [_, _, _, _, _]) => Element::Up2,
                 (3 | 4 | 7, _) => return None,
                 (5 | 6, &[index, ..]) => {
                     self.suppressed |= index != 0;

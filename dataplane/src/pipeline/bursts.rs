@@ -40,7 +40,8 @@ struct Burst {
 
 enum Payload {
     Frames,
-    SegmentHeader(ArrayVec<u8, SEGMENT_HEADER_LEN>),
+    /// The first bytes, which show whether the burst is a segment.
+    Start(ArrayVec<u8, SEGMENT_HEADER_LEN>),
     /// Part of a SID's stream, with the bytes left before a frame is known to start.
     Segment(Sid, Option<usize>),
     Ignored,
@@ -131,13 +132,7 @@ impl Flow {
             }
             let header = BurstHeader::parse(segment.bytes);
             let sid = header.and_then(|header| header.sid);
-            let payload = match header {
-                None => Payload::Ignored,
-                _ if sid.is_some_and(|sid| view.uses_segment_headers(sid)) => {
-                    Payload::SegmentHeader(ArrayVec::new())
-                }
-                _ => Payload::Frames,
-            };
+            let payload = header.map_or(Payload::Ignored, |_| Payload::Start(ArrayVec::new()));
             header.is_none().then(|| sink(None, Err(DropReason::BadSublayer)));
             self.burst = Some(Burst { sid, payload });
         }
@@ -161,7 +156,7 @@ impl Flow {
             Burst { sid: None, payload: Payload::Frames }
         });
         let sink = &mut for_sid(*sid, sink);
-        if let Payload::SegmentHeader(start) = payload {
+        if let Payload::Start(start) = payload {
             start.extend(
                 bytes
                     .split_off(..bytes.len().min(start.remaining_capacity()))
@@ -170,9 +165,12 @@ impl Flow {
                     .copied(),
             );
             let Ok(start) = start.clone().into_inner() else { return };
-            *payload = match sid.zip(SegmentHeader::parse(&start)) {
+            // A modem that has restarted may use either form before its entry says so. The HCS tells them
+            // apart, and the entry decides the rare burst that could be both.
+            let could_be_frames = || Header::parse(&start).is_ok() || matches!(start[0], 0x01 | 0xc3 | 0xc7);
+            let segmented = sid.filter(|&sid| view.uses_segment_headers(sid) || !could_be_frames());
+            *payload = match segmented.zip(SegmentHeader::parse(&start)) {
                 Some((sid, header)) => begin_segment(view, streams, sid, header, sink),
-                // A modem that has restarted sends plain frames until it has registered again.
                 None => {
                     self.deframer.feed(&mut self.storage, &start, sink);
                     Payload::Frames
@@ -191,7 +189,7 @@ impl Flow {
                 *pointer = pointer.map(|pointer| pointer - bytes.len());
                 stream.deframer.feed(storage, bytes, sink);
             }
-            Payload::SegmentHeader(_) | Payload::Ignored => {}
+            Payload::Start(_) | Payload::Ignored => {}
         }
     }
 
@@ -213,7 +211,7 @@ impl Flow {
         let Some(Burst { sid, payload }) = self.burst.take() else { return };
         let sink = &mut for_sid(sid, sink);
         // Too short for a segment, so it can only be a request frame.
-        if let Payload::SegmentHeader(start) = payload {
+        if let Payload::Start(start) = payload {
             self.deframer.feed(&mut self.storage, &start, sink);
         }
         self.deframer.restart(&self.storage, sink);

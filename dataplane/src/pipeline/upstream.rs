@@ -195,7 +195,7 @@ fn find_key<'a>(
     origin: &mut Origin<'a>,
 ) -> Result<Option<&'a Schedule>, DropReason> {
     let Some(Privacy { key: Some(sequence), id, .. }) = privacy else { return Ok(None) };
-    let sid = Sid::new(id).ok_or(DropReason::UnknownSid)?;
+    let sid = Sid::new(id).or(origin.sid).ok_or(DropReason::UnknownSid)?;
     let named = if origin.sid == Some(sid) { origin.modem } else { view.modem(sid) };
     if origin.sid.is_some()
         && named.map(|modem| modem.profile.id) != origin.modem.map(|modem| modem.profile.id)

@@ -1,0 +1,245 @@
+//! The CAs, provisioned modem certificates, hot list and revocations that all domains share.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use sheath_wire::MacAddr;
+
+use super::certificate::Name;
+use super::{Certificate, RevocationList};
+
+/// The range of the MIB's CA index.
+const MAX_INDEX: u32 = 10_000;
+/// Learned CAs in all.
+const MAX_LEARNED: usize = 1024;
+/// Learned CAs that neither chain to an operator's CA nor have a modem under them. Anyone can make these.
+const MAX_UNPROVEN: usize = 32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Trust {
+    /// Valid as it stands, whatever its dates.
+    Trusted,
+    /// Invalid, with everything under it.
+    Untrusted,
+    /// Valid if it chains to a valid CA.
+    Chained,
+    Root,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Source {
+    Configuration,
+    Operator,
+    /// Learned from a modem.
+    AuthInfo,
+}
+
+/// Why a change to the store is refused.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TrustError {
+    #[error("it cannot serve as a CA: {0}")]
+    NotACa(&'static str),
+    #[error("it cannot be a root, because it is not self-signed")]
+    NotSelfSigned,
+    #[error("a root stays a root, and no other CA becomes one")]
+    RootIsFixed,
+    #[error("there is no CA {0}")]
+    NoSuchCa(u32),
+    #[error("the table of CAs is full")]
+    Full,
+    #[error("it names no MAC address, so it is not a modem's certificate")]
+    NoMac,
+    #[error("no CA named {0:?} signed this CRL")]
+    ForgedCrl(String),
+}
+
+/// A row of the CA table.
+pub struct Authority {
+    pub certificate: Certificate,
+    pub trust: Trust,
+    pub source: Source,
+    /// Whether the operator chose its trust. Such a row is never evicted, and its distrust covers its key.
+    pub(super) deliberate: bool,
+    /// The rows whose keys verify its signature.
+    pub(super) issuers: Vec<u32>,
+    /// Each modem authorized under it holds a clone.
+    pub(super) users: Arc<()>,
+    last_presented: u64,
+}
+
+impl Authority {
+    /// How many modems are authorized under it.
+    pub fn modems(&self) -> usize {
+        Arc::strong_count(&self.users) - 1
+    }
+}
+
+#[derive(Default)]
+pub struct TrustStore {
+    pub(super) authorities: BTreeMap<u32, Authority>,
+    by_subject: HashMap<Name, Vec<u32>>,
+    last_index: u32,
+    presentations: u64,
+    /// Each modem's DER certificate, and whether it is trusted.
+    pub(super) provisioned: BTreeMap<MacAddr, (Vec<u8>, bool)>,
+    pub(super) hot_list: BTreeSet<MacAddr>,
+    revoked: HashMap<Name, HashSet<Vec<u8>>>,
+}
+
+impl TrustStore {
+    pub fn authorities(&self) -> &BTreeMap<u32, Authority> {
+        &self.authorities
+    }
+
+    pub fn hot_list(&self) -> &BTreeSet<MacAddr> {
+        &self.hot_list
+    }
+
+    /// Each provisioned modem, and whether its certificate is trusted.
+    pub fn provisioned(&self) -> impl Iterator<Item = (MacAddr, bool)> {
+        self.provisioned.iter().map(|(&mac, &(_, trusted))| (mac, trusted))
+    }
+
+    /// Adds the operator's CA, or sets its trust if it is already there. Returns its index.
+    pub fn add_ca(
+        &mut self,
+        certificate: Certificate,
+        trust: Trust,
+        source: Source,
+    ) -> Result<u32, TrustError> {
+        if let Some(why) = certificate.unfit_as_ca() {
+            return Err(TrustError::NotACa(why));
+        }
+        if trust == Trust::Root && !certificate.is_self_signed() {
+            return Err(TrustError::NotSelfSigned);
+        }
+        let index = match self.find(&certificate) {
+            Some(index) => index,
+            None => self.insert(certificate, trust, source)?,
+        };
+        self.set_trust(index, trust).map(|()| index)
+    }
+
+    /// Affects later Auth Requests only.
+    pub fn set_trust(&mut self, index: u32, trust: Trust) -> Result<(), TrustError> {
+        let authority = self.authorities.get_mut(&index).ok_or(TrustError::NoSuchCa(index))?;
+        if (authority.trust == Trust::Root) != (trust == Trust::Root) {
+            return Err(TrustError::RootIsFixed);
+        }
+        (authority.trust, authority.deliberate) = (trust, true);
+        Ok(())
+    }
+
+    /// Decides for the modem that presents exactly this certificate, whatever its chain.
+    pub fn provision_modem(
+        &mut self,
+        certificate: &Certificate,
+        trusted: bool,
+    ) -> Result<MacAddr, TrustError> {
+        let mac = certificate.mac().ok_or(TrustError::NoMac)?;
+        self.provisioned.insert(mac, (certificate.der().to_vec(), trusted));
+        Ok(mac)
+    }
+
+    pub fn set_hot_listed(&mut self, mac: MacAddr, listed: bool) {
+        match listed {
+            true => self.hot_list.insert(mac),
+            false => self.hot_list.remove(&mac),
+        };
+    }
+
+    /// The signature is checked if the operator has added the issuer. Otherwise the file is taken at its word.
+    pub fn add_crl(&mut self, list: RevocationList) -> Result<(), TrustError> {
+        let mut issuers = self.named(&list.issuer).filter(|(_, ca)| ca.deliberate).peekable();
+        if issuers.peek().is_some() && !issuers.any(|(_, ca)| list.signed.is_by(&ca.certificate)) {
+            return Err(TrustError::ForgedCrl(list.issuer.to_string()));
+        }
+        drop(issuers);
+        self.revoked.entry(list.issuer).or_default().extend(list.serials);
+        Ok(())
+    }
+
+    /// Takes the CA in an Auth Info message. A row that is already there keeps its trust.
+    pub fn learn(&mut self, certificate: Certificate, trust_self_signed: bool) -> Result<u32, TrustError> {
+        if let Some(why) = certificate.unfit_as_ca() {
+            return Err(TrustError::NotACa(why));
+        }
+        let index = match self.find(&certificate) {
+            Some(index) => index,
+            None => {
+                let trust = match (certificate.is_self_signed(), trust_self_signed) {
+                    (false, _) => Trust::Chained,
+                    (true, true) => Trust::Trusted,
+                    (true, false) => Trust::Untrusted,
+                };
+                self.make_room()?;
+                self.insert(certificate, trust, Source::AuthInfo)?
+            }
+        };
+        self.presentations += 1;
+        self.authorities.entry(index).and_modify(|authority| authority.last_presented = self.presentations);
+        Ok(index)
+    }
+
+    pub(super) fn named(&self, subject: &Name) -> impl Iterator<Item = (u32, &Authority)> + Clone + use<'_> {
+        let indices = self.by_subject.get(subject).into_iter().flatten();
+        indices.filter_map(|&index| Some((index, self.authorities.get(&index)?)))
+    }
+
+    pub(super) fn is_revoked(&self, certificate: &Certificate) -> bool {
+        self.revoked.get(&certificate.issuer).is_some_and(|serials| serials.contains(&certificate.serial))
+    }
+
+    fn find(&self, certificate: &Certificate) -> Option<u32> {
+        self.named(&certificate.subject)
+            .find(|(_, ca)| ca.certificate.der() == certificate.der())
+            .map(|row| row.0)
+    }
+
+    /// Checks the new row's links once, in both directions, so that an Auth Request needs one signature check.
+    fn insert(&mut self, certificate: Certificate, trust: Trust, source: Source) -> Result<u32, TrustError> {
+        let mut indices = (0..MAX_INDEX).map(|step| (self.last_index + step) % MAX_INDEX + 1);
+        let index = indices.find(|index| !self.authorities.contains_key(index)).ok_or(TrustError::Full)?;
+        self.last_index = index;
+        let issuers =
+            self.named(&certificate.issuer).filter(|(_, ca)| certificate.signed.is_by(&ca.certificate));
+        let issuers = issuers.map(|row| row.0).collect();
+        for child in self.authorities.values_mut() {
+            if child.certificate.issuer == certificate.subject && child.certificate.signed.is_by(&certificate)
+            {
+                child.issuers.push(index);
+            }
+        }
+        self.by_subject.entry(certificate.subject.clone()).or_default().push(index);
+        let users = Arc::default();
+        self.authorities.insert(
+            index,
+            Authority { certificate, trust, source, deliberate: false, issuers, users, last_presented: 0 },
+        );
+        Ok(index)
+    }
+
+    /// Evicts the least recently presented CA that nothing depends on, if the table needs it.
+    fn make_room(&mut self) -> Result<(), TrustError> {
+        let learned = self.authorities.iter().filter(|(_, ca)| !ca.deliberate);
+        let idle = learned.clone().filter(|(_, ca)| ca.modems() == 0);
+        let is_proven = |ca: &Authority| ca.issuers.iter().any(|issuer| self.authorities[issuer].deliberate);
+        let unproven = idle.clone().filter(|(_, ca)| !is_proven(ca));
+        if unproven.clone().count() < MAX_UNPROVEN && learned.count() < MAX_LEARNED {
+            return Ok(());
+        }
+        let victim = idle.min_by_key(|(_, ca)| (is_proven(ca), ca.last_presented)).map(|row| *row.0);
+        let (index, evicted) =
+            victim.and_then(|index| self.authorities.remove_entry(&index)).ok_or(TrustError::Full)?;
+        self.authorities.values_mut().for_each(|child| child.issuers.retain(|&issuer| issuer != index));
+        if let Some(mut namesakes) = self.by_subject.remove(&evicted.certificate.subject) {
+            namesakes.retain(|&other| other != index);
+            self.by_subject
+                .extend((!namesakes.is_empty()).then_some((evicted.certificate.subject, namesakes)));
+        }
+        Ok(())
+    }
+}

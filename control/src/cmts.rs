@@ -1,0 +1,297 @@
+//! The control plane's one owner, and every operation on it.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use rand::CryptoRng;
+use sheath_dataplane::Millis;
+use sheath_dataplane::classifier::{RuleError, RuleIndex, Rules};
+use sheath_dataplane::tables::Writer;
+use sheath_wire::{GroupId, MacAddr, Said, Sid, settings};
+
+use crate::certs::{Trust, TrustStore, date};
+use crate::config::{Config, MulticastRow};
+use crate::domain::Domain;
+use crate::filters::Filters;
+use crate::services::Services;
+use crate::status::{AssociationStatus, AuthorityStatus, DomainStatus, ModemStatus, State};
+use crate::{AuthReset, NewModem, Now, SECOND};
+
+const DAY: i64 = 86_400;
+/// A CA is warned of from this many days before it expires.
+const WARNING_DAYS: i64 = 90;
+/// The first check waits for modems to come online, so that it can count them.
+const FIRST_EXPIRY_CHECK: Millis = 60 * SECOND;
+const EXPIRY_CHECK_INTERVAL: Millis = DAY as Millis * SECOND;
+
+/// Why an operation or a registration is refused. Nothing has changed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("there is no MAC domain with if_index {0}")]
+    NoSuchDomain(u32),
+    #[error("there is no modem {0}")]
+    NoSuchModem(MacAddr),
+    #[error("there is no SA with SAID {0}")]
+    NoSuchAssociation(Said),
+    #[error("{0} cannot be a modem's address")]
+    NotAModemAddress(MacAddr),
+    #[error("a modem needs 1 to 16 different SIDs")]
+    SidList,
+    #[error("SID {0} is reserved for contention and broadcast grants")]
+    ReservedSid(Sid),
+    #[error("SID {0} belongs to modem {1}")]
+    SidInUse(Sid, MacAddr),
+    #[error("SID {0} is the SAID of a multicast SA")]
+    SaidIsMulticast(Said),
+    #[error("the CMTS MIC is missing or wrong, so the file was changed or signed with another secret")]
+    BadMic,
+    #[error(transparent)]
+    Settings(#[from] settings::Error),
+    #[error("privacy is mandatory, but is not turned on in the modem's configuration file")]
+    PrivacyMandatory,
+    #[error("the TEK grace time of {grace} s is not below half the TEK lifetime of {lifetime} s")]
+    GraceTooLong { grace: u32, lifetime: u32 },
+    #[error("early authentication is required, but the registration was not encrypted")]
+    EaeRequired,
+    #[error("the modem's MAC address is on the hot list")]
+    HotListed,
+    #[error("its MAC address is in use by a host behind modem {0}")]
+    MacBehindModem(MacAddr),
+    #[error("group 0 means no filtering, and cannot have rules")]
+    GroupZero,
+    #[error("rule {index} of group {group}: {cause}")]
+    Rule { group: GroupId, index: u16, cause: RuleError },
+    #[error("a multicast SA must be static or dynamic")]
+    MulticastPrimary,
+    #[error("{0} and its mask cover addresses that are not multicast")]
+    NotMulticast(IpAddr),
+    #[error("another row gives SAID {0} a different type or suite")]
+    SaidDisagrees(Said),
+    #[error("modem {0} is already authorized for 48 multicast SAs")]
+    TooManyAssociations(MacAddr),
+}
+
+/// All control state. Call [`Self::poll`] whenever the workers may have queued something, and by
+/// [`Self::deadline`] at the latest. Operations take effect at the time of the last poll.
+pub struct Cmts {
+    services: Services,
+    domains: Vec<Domain>,
+    filters: Filters,
+    next_expiry_check: Millis,
+}
+
+impl Cmts {
+    /// `tables` must have as many domains as `config`.
+    pub fn new(
+        config: Config,
+        trust: TrustStore,
+        tables: Writer,
+        rng: impl CryptoRng + Send + 'static,
+        now: Now,
+    ) -> Self {
+        let Config { domains, shared_secret, subscribers } = config;
+        let (rng, log) = (Box::new(rng), Default::default());
+        let mut services =
+            Services { tables, trust, rng, shared_secret, subscribers, now, last_status_index: 0, log };
+        let domains = domains
+            .into_iter()
+            .enumerate()
+            .map(|(index, domain)| Domain::new(index, domain, &mut services))
+            .collect();
+        Self {
+            services,
+            domains,
+            filters: Filters::default(),
+            next_expiry_check: now.millis + FIRST_EXPIRY_CHECK,
+        }
+    }
+
+    /// Does a bounded turn of work. If it returns true, there may be more.
+    pub fn poll(&mut self, now: Now) -> bool {
+        self.services.now = now;
+        let busy = self.domains.iter_mut().fold(false, |busy, domain| domain.poll(&mut self.services) | busy);
+        if now.millis >= self.next_expiry_check {
+            self.next_expiry_check = now.millis + EXPIRY_CHECK_INTERVAL;
+            self.expiry_warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        }
+        self.services.tables.reclaim();
+        busy
+    }
+
+    /// When the next timer is due.
+    pub fn deadline(&self) -> Millis {
+        self.domains.iter().filter_map(Domain::deadline).fold(self.next_expiry_check, Millis::min)
+    }
+
+    /// Adds a modem, or changes or replaces the one with its address.
+    pub fn add_modem(&mut self, if_index: u32, modem: NewModem) -> Result<(), Error> {
+        self.in_domain(if_index, |domain, services| domain.add_modem(services, modem))
+    }
+
+    /// Frees a modem's keys, SIDs and addresses, in every domain that has it.
+    pub fn remove_modem(&mut self, mac: MacAddr) -> Result<(), Error> {
+        self.for_modem(mac, |domain, services| domain.remove_modem(services, mac))
+    }
+
+    pub fn reset_authorization(&mut self, mac: MacAddr, reset: AuthReset) -> Result<(), Error> {
+        self.for_modem(mac, |domain, services| domain.reset_authorization(services, mac, reset))
+    }
+
+    /// Forgets the hosts and addresses that a modem has learned.
+    pub fn reset_hosts(&mut self, mac: MacAddr) -> Result<(), Error> {
+        self.for_modem(mac, |domain, services| domain.forget_hosts(services, mac, false))
+    }
+
+    /// Replaces an SA's TEKs, and sends TEK Invalid to the modems that had them.
+    pub fn reset_teks(&mut self, if_index: u32, said: Said) -> Result<(), Error> {
+        self.in_domain(if_index, |domain, services| {
+            domain.reset_teks(services, said).then_some(()).ok_or(Error::NoSuchAssociation(said))
+        })
+    }
+
+    /// Sets or removes a row of the multicast map. Where rows overlap, the lowest index wins.
+    pub fn set_multicast_row(
+        &mut self,
+        if_index: u32,
+        index: u32,
+        row: Option<MulticastRow>,
+    ) -> Result<(), Error> {
+        self.in_domain(if_index, |domain, services| domain.set_multicast_row(services, index, row))
+    }
+
+    /// Lets a modem have a multicast SA's keys, or withdraws that and replaces them.
+    pub fn set_multicast_member(
+        &mut self,
+        if_index: u32,
+        said: Said,
+        mac: MacAddr,
+        allowed: bool,
+    ) -> Result<(), Error> {
+        self.in_domain(if_index, |domain, services| domain.set_multicast_member(services, said, mac, allowed))
+    }
+
+    /// Replaces one filter group in one step, or leaves it as it was.
+    pub fn set_filter_group(&mut self, group: GroupId, rules: Rules) -> Result<(), Error> {
+        self.filters.set_group(&mut self.services.tables, group, rules)
+    }
+
+    pub fn filter_groups(&self) -> &BTreeMap<GroupId, Rules> {
+        self.filters.groups()
+    }
+
+    /// How many packets a rule has decided since it was added.
+    pub fn matches(&self, group: GroupId, index: RuleIndex) -> Option<u64> {
+        self.filters.rule(group, index).map(|_| self.filters.matches(&self.services.tables, group, index))
+    }
+
+    pub fn trust(&self) -> &TrustStore {
+        &self.services.trust
+    }
+
+    /// A change affects later Auth Requests only.
+    pub fn trust_mut(&mut self) -> &mut TrustStore {
+        &mut self.services.trust
+    }
+
+    /// Applies to self-signed CAs that are learned from now on.
+    pub fn set_trust_self_signed(&mut self, if_index: u32, trusted: bool) -> Result<(), Error> {
+        self.in_domain(if_index, |domain, _| {
+            domain.config.privacy.trust_self_signed = trusted;
+            Ok(())
+        })
+    }
+
+    pub fn domains(&self) -> impl Iterator<Item = DomainStatus> {
+        self.domains.iter().map(|domain| domain.status(&self.services))
+    }
+
+    pub fn modems(&self) -> impl Iterator<Item = ModemStatus> {
+        self.domains.iter().flat_map(|domain| domain.modem_statuses(&self.services))
+    }
+
+    /// If several domains list the address, the one where the modem has got furthest.
+    pub fn modem(&self, mac: MacAddr) -> Result<ModemStatus, Error> {
+        let listed = self.domains.iter().filter_map(|domain| domain.modem_status(&self.services, mac));
+        listed.min_by_key(|modem| modem.state).ok_or(Error::NoSuchModem(mac))
+    }
+
+    /// How many modems are in each state.
+    pub fn state_totals(&self) -> BTreeMap<State, usize> {
+        let mut totals = BTreeMap::new();
+        self.domains
+            .iter()
+            .flat_map(Domain::modem_states)
+            .for_each(|state| *totals.entry(state).or_default() += 1);
+        totals
+    }
+
+    pub fn associations(&self) -> impl Iterator<Item = AssociationStatus> {
+        self.domains.iter().flat_map(|domain| domain.association_statuses(&self.services))
+    }
+
+    pub fn authorities(&self) -> impl Iterator<Item = AuthorityStatus> {
+        let (trust, unix) = (&self.services.trust, self.services.now.unix);
+        let checked_time = unix.filter(|_| self.checks_dates());
+        trust.authorities().iter().map(move |(&index, ca)| AuthorityStatus {
+            index,
+            subject: ca.certificate.subject(),
+            issuer: ca.certificate.issuer(),
+            trust: ca.trust,
+            source: ca.source,
+            expires: date(ca.certificate.not_after()),
+            days_left: unix.map(|now| (ca.certificate.not_after() - now).div_euclid(DAY)),
+            modems: ca.modems(),
+            fault: trust
+                .validate_ca(index, checked_time)
+                .and_then(Result::err)
+                .map(|refusal| refusal.to_string()),
+        })
+    }
+
+    /// One line for each CA whose expiry will, or already does, get modems refused.
+    pub fn expiry_warnings(&self) -> Vec<String> {
+        let is_dated =
+            |ca: &AuthorityStatus| self.checks_dates() && matches!(ca.trust, Trust::Chained | Trust::Root);
+        let matters = |ca: &AuthorityStatus| ca.modems > 0 || ca.source != crate::certs::Source::AuthInfo;
+        let warning = |ca: AuthorityStatus| {
+            let days = ca.days_left.filter(|&days| days < WARNING_DAYS)?;
+            let when = if days < 0 {
+                format!("expired on {}", ca.expires)
+            } else {
+                format!("expires in {days} days, on {}", ca.expires)
+            };
+            let remedy =
+                if ca.trust == Trust::Root { "Mark the CAs under it trusted" } else { "Mark it trusted" };
+            Some(format!(
+                "CA {} ({}) {when}; the {} modems under it will be refused when they next authorize after that. {remedy} to keep them",
+                ca.index, ca.subject, ca.modems
+            ))
+        };
+        self.authorities().filter(is_dated).filter(matters).filter_map(warning).collect()
+    }
+
+    fn checks_dates(&self) -> bool {
+        self.domains.iter().any(|domain| domain.config.privacy.check_dates)
+    }
+
+    fn in_domain(
+        &mut self,
+        if_index: u32,
+        operation: impl FnOnce(&mut Domain, &mut Services) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let domain = self.domains.iter_mut().find(|domain| domain.config.if_index == if_index);
+        operation(domain.ok_or(Error::NoSuchDomain(if_index))?, &mut self.services)
+    }
+
+    fn for_modem(
+        &mut self,
+        mac: MacAddr,
+        mut operation: impl FnMut(&mut Domain, &mut Services) -> bool,
+    ) -> Result<(), Error> {
+        let found = self
+            .domains
+            .iter_mut()
+            .fold(false, |found, domain| operation(domain, &mut self.services) | found);
+        found.then_some(()).ok_or(Error::NoSuchModem(mac))
+    }
+}

@@ -1,0 +1,111 @@
+//! What the operator decides. The defaults here are those of the configuration file.
+
+use std::ops::RangeInclusive;
+
+use sheath_dataplane::pipeline::Link;
+use sheath_dataplane::tables::{Bindings, MaskedAddress};
+use sheath_wire::bpkm::SaType;
+use sheath_wire::{MacAddr, Said, Suite};
+
+/// The AK lifetimes that may be configured, in seconds.
+pub const AUTH_LIFETIMES: RangeInclusive<u32> = 1..=6_048_000;
+/// The TEK lifetimes that may be configured, in seconds.
+pub const TEK_LIFETIMES: RangeInclusive<u32> = 1..=604_800;
+
+#[derive(Clone)]
+pub struct Config {
+    pub domains: Vec<DomainConfig>,
+    /// Verifies the CMTS MIC. Without it, any registration is believed.
+    pub shared_secret: Option<Vec<u8>>,
+    pub subscribers: SubscriberDefaults,
+}
+
+#[derive(Clone, Debug)]
+pub struct DomainConfig {
+    pub if_index: u32,
+    pub link: Link,
+    /// Without it, ARP finds the next hop.
+    pub remote_mac: Option<MacAddr>,
+    /// False if MAC software on a `mac` port does.
+    pub answers_registration: bool,
+    pub privacy: PrivacyPolicy,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PrivacyPolicy {
+    /// Refuse modems whose files turn privacy off.
+    pub mandatory: bool,
+    /// Most preferred first.
+    pub suites: Vec<Suite>,
+    /// In seconds.
+    pub auth_lifetime: u32,
+    pub tek_lifetime: u32,
+    pub allow_bpi_1_0: bool,
+    pub trust_self_signed: bool,
+    pub check_dates: bool,
+    /// Early authentication and encryption.
+    pub eae: bool,
+    /// Addresses with masks.
+    pub eae_exclude: Vec<(MacAddr, MacAddr)>,
+}
+
+impl Default for PrivacyPolicy {
+    fn default() -> Self {
+        Self {
+            mandatory: true,
+            suites: vec![Suite::Aes128, Suite::Des56, Suite::Des40],
+            auth_lifetime: 604_800,
+            tek_lifetime: 43_200,
+            allow_bpi_1_0: false,
+            trust_self_signed: false,
+            check_dates: true,
+            eae: false,
+            eae_exclude: Vec::new(),
+        }
+    }
+}
+
+impl PrivacyPolicy {
+    pub(crate) fn requires_eae(&self, mac: MacAddr) -> bool {
+        let covers =
+            |&(base, mask): &(MacAddr, MacAddr)| (base.to_bits() ^ mac.to_bits()) & mask.to_bits() == 0;
+        self.eae && !self.eae_exclude.iter().any(covers)
+    }
+}
+
+/// What a modem gets where its registration says nothing. A change does not reach registered modems.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SubscriberDefaults {
+    pub active: bool,
+    pub learnable: bool,
+    pub max_cpe_ip: u16,
+    pub max_cpe_ipv6: Option<u16>,
+    pub max_cpe_mac: u8,
+    pub groups: Bindings,
+    /// Forget a learned host or address that has been silent for this many seconds.
+    pub ageing: Option<u32>,
+}
+
+impl Default for SubscriberDefaults {
+    fn default() -> Self {
+        Self {
+            active: false,
+            learnable: true,
+            max_cpe_ip: 16,
+            max_cpe_ipv6: None,
+            max_cpe_mac: 16,
+            groups: Bindings::default(),
+            ageing: None,
+        }
+    }
+}
+
+/// A row of a domain's multicast map. Rows that share a SAID must agree on its type and suite.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MulticastRow {
+    pub groups: MaskedAddress,
+    pub said: Said,
+    /// A static SA is announced in the Auth Reply; a dynamic one only in answer to an SA Map Request.
+    pub kind: SaType,
+    pub suite: Suite,
+}

@@ -1,0 +1,92 @@
+//! A modem's one or two overlapping authorization keys.
+
+use rand::CryptoRng;
+use sheath_dataplane::Millis;
+use sheath_wire::KeySeq;
+use sheath_wire::bpkm::{AuthKey, ErrorCode, Fault, Signature, Version};
+
+pub(super) struct LiveKey {
+    pub(super) key: AuthKey,
+    pub(super) sequence: KeySeq,
+    pub(super) expires: Millis,
+}
+
+#[derive(Default)]
+pub(super) struct AuthKeys {
+    /// The older first. Boxed, so that growing the list leaves no copy of a key behind.
+    #[expect(clippy::vec_box)]
+    live: Vec<Box<LiveKey>>,
+    last_sequence: KeySeq,
+    /// Whether the modem has signed a Key Request with the newer of two keys.
+    acknowledged: bool,
+    /// The identifier of the Auth Request last answered, by which a retransmission is known.
+    last_request: Option<u8>,
+}
+
+impl AuthKeys {
+    /// Drops the keys that have expired.
+    pub(super) fn prune(&mut self, now: Millis) {
+        self.live.retain(|key| now < key.expires);
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.live.clear();
+    }
+
+    pub(super) fn live(&self) -> impl DoubleEndedIterator<Item = &LiveKey> {
+        self.live.iter().map(Box::as_ref)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.live.is_empty()
+    }
+
+    /// The key to send in answer to an acceptable Auth Request.
+    pub(super) fn issue(
+        &mut self,
+        identifier: u8,
+        version: Version,
+        now: Millis,
+        lifetime: Millis,
+        rng: &mut dyn CryptoRng,
+    ) -> &LiveKey {
+        self.prune(now);
+        let retransmitted = self.last_request.replace(identifier) == Some(identifier);
+        if self.live.is_empty() || self.live.len() == 1 && !retransmitted {
+            self.last_sequence = self.last_sequence.next();
+            let expires = self.live.first().map_or(now, |older| older.expires) + lifetime;
+            let key = AuthKey::generate(version, |secret| rng.fill_bytes(secret));
+            self.live.push(Box::new(LiveKey { key, sequence: self.last_sequence, expires }));
+            self.acknowledged = false;
+        }
+        &self.live[self.live.len() - 1]
+    }
+
+    /// Checks a Key Request. One that is signed with the newer key acknowledges it.
+    pub(super) fn verify(
+        &mut self,
+        sequence: KeySeq,
+        signature: Signature<'_>,
+        now: Millis,
+    ) -> Result<(), Fault> {
+        self.prune(now);
+        let (code, text) = match self.live.iter().position(|key| key.sequence == sequence) {
+            None if self.live.is_empty() => {
+                (ErrorCode::UNAUTHORIZED_MODEM, "the modem has no authorization key")
+            }
+            None => (ErrorCode::INVALID_KEY_SEQUENCE, "no live authorization key has that sequence number"),
+            Some(named) if signature.verifies(self.live[named].key.upstream()) => {
+                self.acknowledged |= named == 1;
+                return Ok(());
+            }
+            Some(_) => (ErrorCode::AUTHENTICATION_FAILED, "the Key Request's HMAC is wrong"),
+        };
+        Err(Fault::new(code, text))
+    }
+
+    /// The key that signs and wraps: the older, until the modem has shown that it has the newer.
+    pub(super) fn current(&self, now: Millis) -> Option<&LiveKey> {
+        let mut live = self.live().filter(|key| now < key.expires);
+        if self.acknowledged { live.next_back() } else { live.next() }
+    }
+}

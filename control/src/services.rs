@@ -1,0 +1,48 @@
+//! What every domain uses: the tables, the trust store, randomness, the time and the log.
+
+use std::fmt;
+
+use rand::CryptoRng;
+use sheath_dataplane::Millis;
+use sheath_dataplane::tables::Writer;
+
+use crate::Now;
+use crate::certs::TrustStore;
+use crate::config::SubscriberDefaults;
+
+/// Modems may cause one log line in this time, after a burst of `LOG_BURST`.
+const LOG_INTERVAL: Millis = 100;
+const LOG_BURST: Millis = 100;
+
+pub(crate) struct Services {
+    pub(crate) tables: Writer,
+    pub(crate) trust: TrustStore,
+    pub(crate) rng: Box<dyn CryptoRng + Send>,
+    pub(crate) shared_secret: Option<Vec<u8>>,
+    pub(crate) subscribers: SubscriberDefaults,
+    pub(crate) now: Now,
+    pub(crate) last_status_index: u32,
+    pub(crate) log: Throttle,
+}
+
+impl Services {
+    /// Logs something that a stranger caused, and could cause without end.
+    pub(crate) fn warn(&mut self, message: fmt::Arguments<'_>) {
+        let (log, now) = (&mut self.log, self.now.millis);
+        if log.next >= now + LOG_BURST * LOG_INTERVAL {
+            log.suppressed += 1;
+            return;
+        }
+        log.next = log.next.max(now) + LOG_INTERVAL;
+        match std::mem::take(&mut log.suppressed) {
+            0 => tracing::warn!("{message}"),
+            suppressed => tracing::warn!("{message} ({suppressed} earlier warnings were left out)"),
+        }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Throttle {
+    next: Millis,
+    suppressed: u64,
+}

@@ -1,0 +1,262 @@
+//! Readings of the control plane's state. None holds a key.
+
+use std::fmt;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::{Serialize, Serializer};
+use sheath_dataplane::Totals;
+use sheath_wire::bpkm::{Fault, SaType, Version};
+use sheath_wire::dhcp::HostType;
+use sheath_wire::{GroupId, KeySeq, MacAddr, Said, Sid, Suite};
+
+use crate::AuthReset;
+use crate::certs::{Source, Trust, Validity};
+
+/// How far a modem has got. `disabled` means that its network access is off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum State {
+    /// It has traffic keys: the healthy state.
+    Keyed {
+        disabled: bool,
+    },
+    Authorized {
+        disabled: bool,
+    },
+    Registered {
+        disabled: bool,
+    },
+    Ranged,
+    Expired,
+    RejectAuth,
+    RejectKey,
+    RejectMic,
+    RejectSettings,
+}
+
+impl fmt::Display for State {
+    /// The names that CMTS operators know.
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(match self {
+            Self::Keyed { disabled: false } => "online(pt)",
+            Self::Keyed { disabled: true } => "online(ptd)",
+            Self::Authorized { disabled: false } => "online(pk)",
+            Self::Authorized { disabled: true } => "online(pkd)",
+            Self::Registered { disabled: false } => "online",
+            Self::Registered { disabled: true } => "online(d)",
+            Self::Ranged => "init",
+            Self::Expired => "expire(pk)",
+            Self::RejectAuth => "reject(pk)",
+            Self::RejectKey => "reject(pt)",
+            Self::RejectMic => "reject(m)",
+            Self::RejectSettings => "reject(c)",
+        })
+    }
+}
+
+impl Serialize for State {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct ModemStatus {
+    pub if_index: u32,
+    pub mac: MacAddr,
+    /// Unique across domains, and kept when the modem registers again.
+    pub index: u32,
+    pub sids: Vec<Sid>,
+    pub state: State,
+    pub ip: Option<IpAddr>,
+    pub privacy: bool,
+    pub network_access: bool,
+    pub version: Option<Version>,
+    pub suite: Option<Suite>,
+    /// The index of the CA that issued its certificate.
+    pub ca: Option<u32>,
+    pub auth_keys: Vec<KeyStatus>,
+    pub active: bool,
+    pub learnable: bool,
+    pub max_cpe_ip: u16,
+    pub max_cpe_ipv6: Option<u16>,
+    pub max_cpe_mac: u16,
+    /// In the order of TLV 37.
+    pub filter_groups: [GroupId; 10],
+    pub hosts: Vec<MacAddr>,
+    pub addresses: Vec<AddressStatus>,
+    pub downstream: Traffic,
+    pub upstream: Traffic,
+    #[serde(flatten)]
+    pub history: History,
+}
+
+/// A modem's BPKM counters, and the last refusal of each kind. A later success does not clear those.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct History {
+    pub auth_infos: u64,
+    pub auth_requests: u64,
+    pub auth_replies: u64,
+    pub auth_rejects: u64,
+    pub auth_invalids: u64,
+    pub registration_refusal: Option<String>,
+    pub auth_reject: Option<Fault>,
+    pub auth_invalid: Option<Fault>,
+    pub key_reject: Option<Fault>,
+    pub host_refusal: Option<HostRefusal>,
+    pub last_reset: Option<AuthReset>,
+    /// The verdict on the certificate in its last Auth Request.
+    pub validity: Validity,
+    /// That certificate, as DER.
+    #[serde(skip)]
+    pub certificate: Option<Vec<u8>>,
+    #[serde(skip)]
+    pub(crate) outcome: Option<Outcome>,
+}
+
+impl History {
+    /// Adds what happened to a device while it was only a claim.
+    pub(crate) fn absorb(&mut self, claim: Self) {
+        self.auth_infos += claim.auth_infos;
+        self.auth_requests += claim.auth_requests;
+        self.auth_replies += claim.auth_replies;
+        self.auth_rejects += claim.auth_rejects;
+        (self.validity, self.certificate) = (claim.validity, claim.certificate);
+    }
+}
+
+/// The last setback since the modem was last authorized.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    AuthRejected,
+    KeyRejected,
+    Expired,
+}
+
+/// A refused registration.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Refused {
+    pub(crate) bad_mic: bool,
+    pub(crate) reason: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct HostRefusal {
+    pub host: MacAddr,
+    pub address: Option<IpAddr>,
+    /// The name of a drop reason.
+    pub reason: &'static str,
+}
+
+/// A modem's frames in one direction since it registered.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Traffic {
+    pub frames: u64,
+    pub bytes: u64,
+    pub drops: u64,
+    pub last_drop: Option<&'static str>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct AddressStatus {
+    pub slot: u16,
+    pub address: IpNet,
+    pub origin: Origin,
+    pub host: Option<MacAddr>,
+    pub host_type: HostType,
+}
+
+/// How a modem came to hold an address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Origin {
+    /// From a host's traffic.
+    Learned,
+    /// From a DHCP acknowledgement.
+    Leased,
+    /// From the modem's registration.
+    Provisioned,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct KeyStatus {
+    pub sequence: KeySeq,
+    pub seconds_left: u64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct AssociationStatus {
+    pub if_index: u32,
+    pub said: Said,
+    #[serde(rename = "type")]
+    pub kind: SaType,
+    pub suite: Suite,
+    /// `None` for a multicast SA.
+    pub modem: Option<MacAddr>,
+    /// How many modems have fetched its keys.
+    pub holders: usize,
+    /// The older first.
+    pub teks: [KeyStatus; 2],
+    #[serde(flatten)]
+    pub counters: KeyCounters,
+}
+
+/// One SA's Key Requests that passed authentication, its answers, and its last Key Reject and TEK Invalid.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct KeyCounters {
+    pub requests: u64,
+    pub replies: u64,
+    pub rejects: u64,
+    pub invalids: u64,
+    pub reject: Option<Fault>,
+    pub invalid: Option<Fault>,
+}
+
+#[derive(Clone, Debug)]
+pub struct DomainStatus {
+    pub if_index: u32,
+    pub next_hop: Option<MacAddr>,
+    pub counters: DomainCounters,
+    pub downstream: Totals,
+    pub upstream: Totals,
+}
+
+/// The management messages of one domain.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct DomainCounters {
+    pub registrations: u64,
+    pub refused_registrations: u64,
+    /// Devices that appeared with an authorized modem's address: restarts, and clones.
+    pub claims: u64,
+    pub auth_infos: u64,
+    pub auth_requests: u64,
+    pub auth_replies: u64,
+    pub auth_rejects: u64,
+    pub auth_invalids: u64,
+    pub key_requests: u64,
+    pub key_replies: u64,
+    pub key_rejects: u64,
+    pub tek_invalids: u64,
+    pub map_requests: u64,
+    pub map_replies: u64,
+    pub map_rejects: u64,
+    pub malformed_messages: u64,
+    pub unsent_messages: u64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct AuthorityStatus {
+    pub index: u32,
+    pub subject: String,
+    pub issuer: String,
+    pub trust: Trust,
+    pub source: Source,
+    /// As YYYY-MM-DD.
+    pub expires: String,
+    /// Negative once it has expired. `None` without the time of day.
+    pub days_left: Option<i64>,
+    /// The modems authorized under it.
+    pub modems: usize,
+    /// Why a modem under it would be refused now, if it would.
+    pub fault: Option<String>,
+}
