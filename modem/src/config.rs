@@ -8,7 +8,8 @@ use crate::pki::Identity;
 use crate::{Framing, Millis, SECOND};
 
 /// Something that a modem does wrong on purpose.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum Misbehaviour {
     /// Its certificate's signature is damaged.
     BadCertificate,

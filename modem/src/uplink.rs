@@ -12,7 +12,8 @@ const MAX_CONCATENATED: usize = 8;
 const FRAGMENT_LEN: usize = 400;
 const SEGMENT_LEN: usize = 700;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum Framing {
     /// One MAC frame in each burst.
     Frames,

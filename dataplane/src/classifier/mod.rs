@@ -11,7 +11,7 @@ use avx512::{Avx512, MAX_SCAN, Scan};
 use bitset::Bitsets;
 use crossbeam_utils::CachePadded;
 use pattern::{Pattern, V4, V6};
-pub use rule::{Action, MaskedByte, Rule, RuleError, RuleIndex, Rules};
+pub use rule::{Action, MaskedByte, Rule, RuleError, RuleIndex, Rules, hidden_rules};
 use sheath_wire::packet::{Addresses, Ip};
 
 use crate::cipher::Kernel;

@@ -95,13 +95,19 @@ impl Rule {
             _ => Ok(()),
         }
     }
+}
 
-    /// Whether this rule matches every packet that `other` does.
-    pub fn covers(&self, other: &Self) -> bool {
-        fn in_family<const N: usize>(wide: &Rule, narrow: &Rule) -> bool {
-            Pattern::<N>::of(narrow)
-                .is_none_or(|narrow| Pattern::of(wide).is_some_and(|wide| wide.covers(&narrow)))
-        }
-        in_family::<V4>(self, other) && in_family::<V6>(self, other)
+/// Each rule that can never match, with an earlier one that takes its packets.
+pub fn hidden_rules(rules: &Rules) -> Vec<(RuleIndex, RuleIndex)> {
+    /// For each rule that can match the family, the first earlier rule that covers it.
+    fn covering<const N: usize>(rules: &Rules) -> BTreeMap<RuleIndex, Option<RuleIndex>> {
+        let patterns: Vec<_> =
+            rules.iter().filter_map(|(&index, rule)| Some((index, Pattern::<N>::of(rule)?))).collect();
+        let first =
+            |place: usize| patterns[..place].iter().find(|(_, earlier)| earlier.covers(&patterns[place].1));
+        (0..patterns.len()).map(|place| (patterns[place].0, first(place).map(|earlier| earlier.0))).collect()
     }
+    let families = [covering::<V4>(rules), covering::<V6>(rules)];
+    let hider = |index| families.iter().filter_map(|family| family.get(index).copied()).min().flatten();
+    rules.keys().filter_map(|index| Some((*index, hider(index)?))).collect()
 }

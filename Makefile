@@ -1,0 +1,23 @@
+# Pass options with ARGS, as in: make demo ARGS="--modems 1000"
+.PHONY: demo build test lint bench
+
+demo: build
+	@cargo run --quiet --release --locked --package sheath -- demo $(ARGS)
+
+build:
+	@deploy/install-deps.sh build
+	@cargo build --release --locked --package sheath
+
+test:
+	@deploy/install-deps.sh test
+	cargo test --workspace --locked $(ARGS)
+
+lint:
+	@deploy/install-deps.sh test
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets --locked -- -D warnings
+	shellcheck .ci/run deploy/*.sh
+
+bench:
+	@deploy/install-deps.sh bench
+	@cargo run --release --locked --package sheath-bench -- $(ARGS)

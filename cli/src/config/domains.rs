@@ -1,0 +1,129 @@
+//! The `[[domain]]` tables.
+
+use std::collections::HashSet;
+
+use dpdk::Device;
+use sheath_control::config::{DomainConfig, MulticastRow, PrivacyPolicy};
+use sheath_dataplane::pipeline::Link;
+use sheath_wire::bpkm::SaType;
+use sheath_wire::packet::is_host_address;
+use sheath_wire::{MacAddr, Said, Suite};
+
+use super::schema::Domain;
+use super::source::Source;
+use crate::failure::Failure;
+
+/// DPDK has room for 32 ports.
+const MAX_PORTS: usize = 32;
+const DEFAULT_MTU: usize = 1500;
+
+/// What a domain has besides its [`DomainConfig`].
+#[derive(Clone, Debug)]
+pub(crate) struct Devices {
+    pub(crate) network: Device,
+    pub(crate) cable: Device,
+    pub(crate) mac_port: Option<Device>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Multicast {
+    pub(crate) rows: Vec<MulticastRow>,
+    pub(crate) members: Vec<(Said, MacAddr)>,
+}
+
+pub(super) fn resolve(
+    source: &Source,
+    tables: &[Domain],
+    privacy: &PrivacyPolicy,
+) -> Result<(Vec<DomainConfig>, Vec<Devices>, Vec<Multicast>), Failure> {
+    source.require(!tables.is_empty(), "domain", "at least one [[domain]] table is needed")?;
+    let (mut if_indices, mut names) = (HashSet::new(), HashSet::new());
+    let one = |(place, table): (usize, &Domain)| {
+        let key = |name: &str| format!("domain[{place}].{name}");
+        let config = config(source, &key, table, privacy)?;
+        source.require(
+            if_indices.insert(config.if_index),
+            &key("if_index"),
+            "another domain has this index",
+        )?;
+        let mut device = |name: &str, text: &str| {
+            let (key, device) = (key(&format!("{name}.device")), Device::new(text));
+            source.require(
+                !device.name().is_empty(),
+                &key,
+                "it must be a PCI address or a virtual device",
+            )?;
+            source.require(
+                names.insert(device.name().to_owned()),
+                &key,
+                "another port has this device; give each its own name",
+            )?;
+            source.require(names.len() <= MAX_PORTS, &key, "DPDK has room for 32 ports").map(|()| device)
+        };
+        let (network, cable) =
+            (device("network", &table.network.device)?, device("cable", &table.cable.device)?);
+        let mac_port = table.mac_port.as_ref().map(|port| device("mac_port", &port.device)).transpose()?;
+        Ok((config, Devices { network, cable, mac_port }, multicast(source, &key, table)?))
+    };
+    tables.iter().enumerate().map(one).collect()
+}
+
+fn config(
+    source: &Source,
+    key: &impl Fn(&str) -> String,
+    table: &Domain,
+    privacy: &PrivacyPolicy,
+) -> Result<DomainConfig, Failure> {
+    let cable = &table.cable;
+    for (name, mac) in [("mac", Some(table.mac)), ("cable.remote_mac", cable.remote_mac)] {
+        source.require(
+            mac.is_none_or(MacAddr::is_station),
+            &key(name),
+            "it must be a unicast address, and not zero",
+        )?;
+    }
+    for (name, ip) in [("cable.local_ip", cable.local_ip), ("cable.remote_ip", cable.remote_ip)] {
+        source.require(is_host_address(ip.into()), &key(name), "it must be a unicast address")?;
+    }
+    source.require(
+        cable.local_ip != cable.remote_ip,
+        &key("cable.remote_ip"),
+        "it must differ from local_ip",
+    )?;
+    let link = Link {
+        mac: table.mac,
+        local_ip: cable.local_ip,
+        remote_ip: cable.remote_ip,
+        depi_id: source.ranged(&key("cable.depi_id"), cable.depi_id, 1..=u32::MAX)?,
+        uepi_id: source.ranged(&key("cable.uepi_id"), cable.uepi_id, 1..=u32::MAX)?,
+        mtu: source.optional(&key("cable.mtu"), cable.mtu, 576..=9216)?.unwrap_or(DEFAULT_MTU),
+    };
+    Ok(DomainConfig {
+        if_index: source.ranged(&key("if_index"), table.if_index, 1..=i32::MAX as u32)?,
+        link,
+        remote_mac: cable.remote_mac,
+        answers_registration: table.mac_port.is_none(),
+        privacy: privacy.clone(),
+    })
+}
+
+fn multicast(source: &Source, key: &impl Fn(&str) -> String, table: &Domain) -> Result<Multicast, Failure> {
+    let mut all = Multicast::default();
+    for (place, entry) in table.multicast.iter().enumerate() {
+        let (kind, suite) = (entry.kind.unwrap_or(SaType::Static), entry.suite.unwrap_or(Suite::Des56));
+        source.require(
+            !entry.groups.is_empty(),
+            &key(&format!("multicast[{place}].groups")),
+            "it needs at least one prefix",
+        )?;
+        for (number, &groups) in entry.groups.iter().enumerate() {
+            let row = MulticastRow { groups: groups.into(), said: entry.said, kind, suite };
+            row.check(all.rows.iter()).map_err(|cause| {
+                source.mistake(&key(&format!("multicast[{place}].groups[{number}]")), cause)
+            })?;
+            all.rows.push(row);
+        }
+        all.members.extend(entry.modems.iter().map(|&mac| (entry.said, mac)));
+    }
+    Ok(all)
+}

@@ -1,0 +1,164 @@
+//! The keys of the configuration file. `docs/configuration.md` explains each.
+
+use std::net::Ipv4Addr;
+use std::path::PathBuf;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+use sheath_dataplane::cipher::Kernel;
+use sheath_wire::bpkm::SaType;
+use sheath_wire::{GroupId, MacAddr, Said, Suite};
+
+use super::filter::Filter;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct File {
+    pub(super) state_dir: Option<PathBuf>,
+    pub(super) control_socket: Option<PathBuf>,
+    pub(super) dpdk: Dpdk,
+    pub(super) domain: Vec<Domain>,
+    pub(super) registration: Registration,
+    pub(super) privacy: Privacy,
+    pub(super) submgt: Submgt,
+    pub(super) snmp: Option<toml::Table>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Dpdk {
+    pub(super) eal_args: Vec<String>,
+    pub(super) worker_cores: Option<Vec<usize>>,
+    pub(super) kernel: KernelChoice,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum KernelChoice {
+    #[default]
+    Auto,
+    Avx512,
+    Portable,
+}
+
+impl KernelChoice {
+    pub(crate) fn kernel(self) -> Kernel {
+        match self {
+            Self::Auto => Kernel::best(),
+            Self::Avx512 => Kernel::Avx512,
+            Self::Portable => Kernel::Portable,
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Domain {
+    pub(super) if_index: i64,
+    pub(super) mac: MacAddr,
+    pub(super) network: Port,
+    pub(super) cable: Cable,
+    pub(super) mac_port: Option<Port>,
+    #[serde(default)]
+    pub(super) multicast: Vec<Multicast>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Port {
+    pub(super) device: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Cable {
+    pub(super) device: String,
+    pub(super) mtu: Option<i64>,
+    pub(super) local_ip: Ipv4Addr,
+    pub(super) remote_ip: Ipv4Addr,
+    pub(super) remote_mac: Option<MacAddr>,
+    pub(super) depi_id: i64,
+    pub(super) uepi_id: i64,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Multicast {
+    pub(super) said: Said,
+    pub(super) groups: Vec<IpNet>,
+    #[serde(rename = "type")]
+    pub(super) kind: Option<SaType>,
+    pub(super) suite: Option<Suite>,
+    #[serde(default)]
+    pub(super) modems: Vec<MacAddr>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Registration {
+    pub(super) shared_secret: Option<Secret>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Privacy {
+    pub(super) mandatory: Option<bool>,
+    pub(super) suites: Option<Vec<Suite>>,
+    pub(super) auth_lifetime: Option<i64>,
+    pub(super) tek_lifetime: Option<i64>,
+    pub(super) allow_bpi_1_0: bool,
+    pub(super) trust_self_signed: bool,
+    pub(super) check_dates: Option<bool>,
+    pub(super) eae: bool,
+    pub(super) eae_exclude: Vec<String>,
+    pub(super) root_certs: Vec<PathBuf>,
+    pub(super) ca_certs: Vec<PathBuf>,
+    pub(super) trusted_certs: Vec<PathBuf>,
+    pub(super) untrusted_certs: Vec<PathBuf>,
+    pub(super) crls: Vec<PathBuf>,
+    pub(super) hot_list: Vec<MacAddr>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Submgt {
+    pub(super) active: bool,
+    pub(super) learnable: Option<bool>,
+    pub(super) max_cpe_ip: Option<i64>,
+    pub(super) max_cpe_ipv6: Option<i64>,
+    pub(super) max_cpe_mac: Option<i64>,
+    pub(super) max_hosts: Option<i64>,
+    pub(super) ageing: Option<i64>,
+    pub(super) default_groups: std::collections::BTreeMap<String, GroupId>,
+    pub(super) filter: Vec<Filter>,
+}
+
+/// The keys of `default_groups`, in the order of TLV 37.
+pub(crate) const BINDINGS: [&str; 10] = [
+    "sub_downstream",
+    "sub_upstream",
+    "cm_downstream",
+    "cm_upstream",
+    "ps_downstream",
+    "ps_upstream",
+    "mta_downstream",
+    "mta_upstream",
+    "stb_downstream",
+    "stb_upstream",
+];
+
+/// A string that no error message repeats.
+#[derive(Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub(super) struct Secret(pub(super) String);
+
+impl TryFrom<toml::Value> for Secret {
+    type Error = &'static str;
+
+    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
+        match value {
+            toml::Value::String(text) if !text.is_empty() => Ok(Self(text)),
+            _ => Err("it must be a string in quotes, and not empty"),
+        }
+    }
+}

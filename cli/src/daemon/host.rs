@@ -1,0 +1,91 @@
+//! What the daemon and the lab tools take from the machine: cores, DPDK, signals and the clocks.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::{Instant, SystemTime};
+
+use dpdk::{Device, Eal};
+use sheath_control::Now;
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use crate::failure::Failure;
+
+/// A wall clock before 2020 has not been set.
+const EARLIEST_TIME_OF_DAY: u64 = 1_577_836_800;
+
+/// The cores of the workers, and the one that everything else shares.
+pub(crate) struct Cores {
+    pub(crate) workers: Vec<usize>,
+    pub(crate) control: usize,
+}
+
+impl Cores {
+    /// With no workers named, one takes the last core.
+    pub(crate) fn choose(workers: &[usize]) -> Result<Self, Failure> {
+        let allowed: Vec<usize> =
+            core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect();
+        let &last = allowed
+            .last()
+            .ok_or_else(|| Failure::failed("cannot find out which cores this process may use"))?;
+        if let Some(core) = workers.iter().find(|core| !allowed.contains(core)) {
+            let allowed = format!("this process may use cores {allowed:?}");
+            return Err(Failure::Usage(format!(
+                "dpdk.worker_cores names core {core}, but {allowed}. Choose among those"
+            )));
+        }
+        let workers = if workers.is_empty() { vec![last] } else { workers.to_vec() };
+        let control = allowed.into_iter().find(|core| !workers.contains(core)).unwrap_or_else(|| {
+            tracing::warn!("the control thread shares a core with a worker, which slows both");
+            workers[0]
+        });
+        Ok(Self { workers, control })
+    }
+}
+
+pub(crate) fn pin(core: usize) {
+    if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
+        tracing::warn!("cannot pin a thread to core {core}");
+    }
+}
+
+/// Starts DPDK. Unless `arguments` say otherwise, it gets one core and only the PCI devices named.
+pub(crate) fn start_dpdk<'a>(
+    arguments: &[String],
+    core: usize,
+    devices: impl Iterator<Item = &'a Device>,
+) -> Result<Eal, Failure> {
+    let has = |options: &[&str]| {
+        arguments.iter().any(|argument| options.iter().any(|option| argument.starts_with(option)))
+    };
+    let mut all = arguments.to_vec();
+    if !has(&["-l", "-c", "--lcores"]) {
+        all.push(format!("--lcores=0@{core}"));
+    }
+    if !has(&["-a", "-b", "--allow", "--block", "--no-pci"]) {
+        let allowed: Vec<String> =
+            devices.filter(|device| device.is_pci()).map(|device| format!("--allow={device}")).collect();
+        all.extend(if allowed.is_empty() { vec!["--no-pci".into()] } else { allowed });
+    }
+    Eal::start(&all).map_err(Failure::failed)
+}
+
+/// Set by SIGINT or SIGTERM. A second signal ends the process at once.
+pub(crate) fn stop_signal() -> Result<Arc<AtomicBool>, Failure> {
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        let registered = signal_hook::flag::register_conditional_shutdown(signal, 1, stop.clone());
+        registered
+            .and_then(|_| signal_hook::flag::register(signal, stop.clone()))
+            .map_err(Failure::failed)?;
+    }
+    Ok(stop)
+}
+
+pub(crate) fn now(origin: Instant) -> Now {
+    let unix = SystemTime::UNIX_EPOCH
+        .elapsed()
+        .ok()
+        .map(|since| since.as_secs())
+        .filter(|&unix| unix >= EARLIEST_TIME_OF_DAY);
+    Now { millis: origin.elapsed().as_millis() as u64, unix: unix.map(|unix| unix as i64) }
+}

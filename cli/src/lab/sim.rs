@@ -1,0 +1,169 @@
+//! `sheath sim`: simulated modems and their traffic as a process of their own.
+
+use std::path::PathBuf;
+
+use dpdk::{Device, Port};
+use serde::de::DeserializeOwned;
+use sheath_control::config::DomainConfig;
+use sheath_modem::traffic::Sizes;
+use sheath_modem::{Config, Framing, Impairment, Misbehaviour};
+use sheath_wire::bpkm::Version;
+use sheath_wire::{MAX_FRAME, Sid, Suite, l2tp};
+
+use super::pki::MAX_MODEMS;
+use super::site::{Load, Site};
+use crate::config::Settings;
+use crate::daemon::host::{self, Cores};
+use crate::failure::Failure;
+use crate::files::print;
+use crate::show::align;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// The daemon's configuration, for its addresses, session IDs, lifetimes and shared secret.
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// The domain to join. By default, the first.
+    #[arg(long, value_name = "IF_INDEX")]
+    domain: Option<u32>,
+    /// A folder made by `sheath pki`.
+    #[arg(long, value_name = "FOLDER")]
+    pki: PathBuf,
+    /// The DPDK device that faces the daemon's cable port.
+    #[arg(long, value_name = "DEVICE")]
+    cable: String,
+    /// The DPDK device that faces its network port. Without it, the modems only keep their keys.
+    #[arg(long, value_name = "DEVICE")]
+    network: Option<String>,
+    /// DPDK's arguments, in one string.
+    #[arg(long, allow_hyphen_values = true, default_value = "--no-huge -m 256 --no-shconf")]
+    eal_args: String,
+    /// How many well-behaved modems. By default, all in the PKI that are left.
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MAX_MODEMS))]
+    modems: Option<u32>,
+    /// How long traffic runs once they are online.
+    #[arg(long, default_value_t = 10.0, value_name = "S", value_parser = super::parse_seconds)]
+    seconds: f64,
+    /// Suites with weights, such as des56:3,aes128:1. By default, equal shares of those that the daemon allows.
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = weighted::<Suite>)]
+    ciphers: Vec<(Suite, usize)>,
+    /// Upstream framings with weights: frames, concatenations, fragments, segments.
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = weighted::<Framing>, default_value = "frames")]
+    framing: Vec<(Framing, usize)>,
+    /// Frame sizes with weights, such as 64:1,1518:3, or `mix`. Sizes count the CRC.
+    #[arg(long, value_name = "LIST", default_value = "mix")]
+    sizes: Sizes,
+    /// Frames a second in each direction. By default, as many as come back.
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=100_000_000))]
+    rate: Option<u64>,
+    /// Send one upstream frame in N to TCP port 445, and count it a mismatch if it arrives.
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(2..))]
+    block_every: Option<u32>,
+    /// Further modems that misbehave, with counts: bad-certificate, bad-hmac, stale-key, clone.
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = weighted::<Misbehaviour>)]
+    misbehave: Vec<(Misbehaviour, usize)>,
+    /// The percentage of BPKM messages to lose.
+    #[arg(long, value_name = "PERCENT", default_value_t = 0, value_parser = clap::value_parser!(u8).range(0..=100))]
+    lose: u8,
+    /// Run BPI 1.0 in place of BPI+.
+    #[arg(long)]
+    bpi_1_0: bool,
+    /// Print the summary as JSON.
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(options: &Options) -> Result<(), Failure> {
+    let control = Settings::load(&options.config)?.control;
+    let domain =
+        control.domains.iter().find(|domain| options.domain.is_none_or(|wanted| wanted == domain.if_index));
+    let domain = domain.ok_or_else(|| {
+        Failure::Usage(format!("{} has no domain with that if_index", options.config.display()))
+    })?;
+    let modems = modems(options, domain, control.shared_secret.as_deref().unwrap_or_default())?;
+
+    let (stop, core) = (host::stop_signal()?, Cores::choose(&[])?.control);
+    let (cable, network) = (Device::new(&options.cable), options.network.as_deref().map(Device::new));
+    let eal_args: Vec<String> = options.eal_args.split_whitespace().map(String::from).collect();
+    let eal = host::start_dpdk(&eal_args, core, network.iter().chain([&cable]))?;
+    let _registration = eal.register_thread();
+    let open = |device, max_frame| Port::open(eal, device, max_frame).map_err(Failure::failed);
+    let ports = (
+        open(&cable, domain.link.mtu + l2tp::ETHERNET_LEN)?,
+        network.as_ref().map(|device| open(device, MAX_FRAME)).transpose()?,
+    );
+
+    let impairment =
+        Impairment { lost: f64::from(options.lose) / 100.0, seed: rand::random(), ..Impairment::default() };
+    let load = Load { sizes: options.sizes.clone(), rate: options.rate, block_every: options.block_every };
+    let mut sites = [Site::new((super::wiring(domain), impairment), modems, ports, 0, &load)];
+    let outcome = super::exercise(&mut sites, options.seconds, &stop, || Ok(()))?;
+    print(&if options.json {
+        format!("{:#}\n", serde_json::json!(outcome))
+    } else {
+        align(&outcome.rows())
+    })?;
+    outcome.verdict()
+}
+
+fn modems(options: &Options, domain: &DomainConfig, secret: &[u8]) -> Result<Vec<Config>, Failure> {
+    let rogues: Vec<Misbehaviour> = spread(&options.misbehave);
+    let own_identities = rogues.iter().filter(|&&rogue| rogue != Misbehaviour::Clone).count();
+    let wanted = options.modems.map(|count| count as usize + own_identities);
+    let mut identities = super::pki::load(&options.pki, wanted.unwrap_or(usize::MAX))?;
+    let needed = wanted.unwrap_or(own_identities + 1);
+    if identities.len() < needed {
+        let (folder, found) = (options.pki.display(), identities.len());
+        return Err(Failure::Usage(format!(
+            "{folder} has {found} modems, and {needed} are needed. Make a larger one with `sheath pki --modems`"
+        )));
+    }
+    let mut spare = identities.split_off(identities.len() - own_identities).into_iter();
+    let rogues: Vec<_> = rogues
+        .into_iter()
+        .zip(identities.iter().cycle())
+        .map(|(rogue, victim)| {
+            let own = if rogue == Misbehaviour::Clone { None } else { spare.next() };
+            (own.unwrap_or_else(|| victim.clone()), Some(rogue))
+        })
+        .collect();
+
+    let suites = Some(spread(&options.ciphers))
+        .filter(|chosen| !chosen.is_empty())
+        .unwrap_or(domain.privacy.suites.clone());
+    let framings = spread(&options.framing);
+    let all = identities.into_iter().map(|identity| (identity, None)).chain(rogues);
+    all.enumerate()
+        .map(|(number, (identity, misbehaviour))| {
+            let sid = Sid::try_from(number as i64 + 1).ok().filter(|sid| sid.is_unicast());
+            let sid =
+                sid.ok_or_else(|| Failure::Usage(format!("a domain has room for {MAX_MODEMS} modems")))?;
+            let (suite, framing) =
+                (suites[number % suites.len()], framings[number / suites.len() % framings.len()]);
+            Ok(Config {
+                version: if options.bpi_1_0 { Version::Bpi } else { Version::BpiPlus },
+                suites: vec![suite],
+                early_authentication: domain.privacy.eae,
+                framing,
+                misbehaviour,
+                ..Config::new(identity, sid, &super::modem_settings(domain, framing), secret)
+            })
+        })
+        .collect()
+}
+
+/// Each item, as many times as its weight.
+fn spread<T: Copy>(weighted: &[(T, usize)]) -> Vec<T> {
+    weighted.iter().flat_map(|&(item, weight)| std::iter::repeat_n(item, weight)).collect()
+}
+
+/// `name` or `name:weight`.
+fn weighted<T: DeserializeOwned>(text: &str) -> Result<(T, usize), String> {
+    let (name, weight) = text.split_once(':').unwrap_or((text, "1"));
+    let weight = weight
+        .parse()
+        .ok()
+        .filter(|weight| (1..=10_000).contains(weight))
+        .ok_or("a weight must be from 1 to 10000")?;
+    Ok((serde_json::from_value(name.into()).map_err(|cause| cause.to_string())?, weight))
+}

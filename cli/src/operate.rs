@@ -1,0 +1,168 @@
+//! The commands that change a running daemon.
+
+use std::path::{Path, PathBuf};
+
+use clap::{Args, Subcommand, ValueEnum};
+use sheath_control::certs::Trust;
+use sheath_control::{AuthReset, NewModem};
+use sheath_wire::settings::Settings;
+use sheath_wire::{IdError, MacAddr, Said, Sid, tlv};
+
+use crate::failure::Failure;
+use crate::files;
+use crate::socket::{Address, Request};
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Add, remove, reset or block a modem.
+    Modem(Addressed<ModemCommand>),
+    /// Replace an SA's keys, or change who may have a multicast SA's.
+    Sa(Addressed<SaCommand>),
+    /// Change a CA's trust, or export a modem's certificate.
+    Cert(Addressed<CertCommand>),
+}
+
+#[derive(Args)]
+pub(crate) struct Addressed<C: Subcommand> {
+    #[command(flatten)]
+    address: Address,
+    /// The MAC domain's if_index, if there are several.
+    #[arg(long, global = true, value_name = "IF_INDEX")]
+    domain: Option<u32>,
+    #[command(subcommand)]
+    command: C,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum ModemCommand {
+    /// Register a modem, as the MAC software would.
+    Add {
+        mac: MacAddr,
+        /// Its primary SID. Repeat for any others.
+        #[arg(long = "sid", value_name = "SID", required = true, value_parser = identifier::<Sid>)]
+        sids: Vec<Sid>,
+        /// Its binary configuration file. Without one it has privacy on and the defaults.
+        #[arg(long, conflicts_with = "ranged")]
+        file: Option<PathBuf>,
+        /// Its bursts have DOCSIS 3.0 segment headers.
+        #[arg(long, conflicts_with = "ranged")]
+        segment_headers: bool,
+        /// It has not registered yet: pass only its own traffic.
+        #[arg(long)]
+        ranged: bool,
+    },
+    /// Free a modem's keys, SIDs and addresses.
+    Remove { mac: MacAddr },
+    /// Discard part of what a modem has.
+    Reset { mac: MacAddr, what: Reset },
+    /// Put a MAC address on the hot list, so that its next Auth Request is refused.
+    Block { mac: MacAddr },
+    /// Take a MAC address off the hot list.
+    Unblock { mac: MacAddr },
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum Reset {
+    /// Its authorization keys. It is told, and authorizes again.
+    Auth,
+    /// Its authorization keys, without telling it.
+    AuthSilently,
+    /// Its authorization keys and its traffic keys.
+    Keys,
+    /// The hosts and addresses that it has learned.
+    Addresses,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum SaCommand {
+    /// Replace both traffic keys.
+    Rekey {
+        #[arg(value_parser = identifier::<Said>)]
+        said: Said,
+    },
+    /// Let a modem have a multicast SA's keys.
+    Allow(Member),
+    /// Withdraw that, and replace the keys.
+    Withdraw(Member),
+}
+
+#[derive(Args)]
+pub(crate) struct Member {
+    #[arg(value_parser = identifier::<Said>)]
+    said: Said,
+    mac: MacAddr,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum CertCommand {
+    /// Accept a CA as it stands, even once it has expired. `sheath show certs` gives the index.
+    Trust { index: u32 },
+    /// Refuse a CA and everything under it.
+    Untrust { index: u32 },
+    /// Accept a CA only if it chains to a valid one.
+    Chain { index: u32 },
+    /// Print the certificate that a modem last presented, as PEM.
+    Export { mac: MacAddr },
+}
+
+pub(crate) fn run(command: Command) -> Result<(), Failure> {
+    let (address, request) = match command {
+        Command::Modem(Addressed { address, domain, command }) => (address, modem_request(domain, command)?),
+        Command::Sa(Addressed { address, domain, command }) => (
+            address,
+            match command {
+                SaCommand::Rekey { said } => Request::ResetKeys { domain, said },
+                SaCommand::Allow(Member { said, mac }) => {
+                    Request::SetMulticastMember { domain, said, mac, allowed: true }
+                }
+                SaCommand::Withdraw(Member { said, mac }) => {
+                    Request::SetMulticastMember { domain, said, mac, allowed: false }
+                }
+            },
+        ),
+        Command::Cert(Addressed { address, command, .. }) => (
+            address,
+            match command {
+                CertCommand::Trust { index } => Request::SetCaTrust { index, trust: Trust::Trusted },
+                CertCommand::Untrust { index } => Request::SetCaTrust { index, trust: Trust::Untrusted },
+                CertCommand::Chain { index } => Request::SetCaTrust { index, trust: Trust::Chained },
+                CertCommand::Export { mac } => Request::ModemCertificate { mac },
+            },
+        ),
+    };
+    files::print(address.call(&request)?["pem"].as_str().unwrap_or_default())
+}
+
+fn modem_request(domain: Option<u32>, command: ModemCommand) -> Result<Request, Failure> {
+    Ok(match command {
+        ModemCommand::Add { mac, sids, file, segment_headers, ranged } => {
+            let settings = file.as_deref().map_or_else(|| Ok(Settings::default()), read_settings)?;
+            let settings = (!ranged).then_some(Settings { segment_headers, ..settings });
+            Request::AddModem { domain, modem: NewModem { mac, sids, settings }.into() }
+        }
+        ModemCommand::Remove { mac } => Request::RemoveModem { mac },
+        ModemCommand::Reset { mac, what } => match what {
+            Reset::Auth => Request::ResetAuthorization { mac, reset: AuthReset::SendAuthInvalid },
+            Reset::AuthSilently => Request::ResetAuthorization { mac, reset: AuthReset::InvalidateAuth },
+            Reset::Keys => Request::ResetAuthorization { mac, reset: AuthReset::InvalidateTeks },
+            Reset::Addresses => Request::ResetAddresses { mac },
+        },
+        ModemCommand::Block { mac } => Request::SetHotListed { mac, listed: true },
+        ModemCommand::Unblock { mac } => Request::SetHotListed { mac, listed: false },
+    })
+}
+
+fn read_settings(path: &Path) -> Result<Settings, Failure> {
+    let refuse = |cause: &dyn std::fmt::Display| Failure::Usage(format!("{}: {cause}", path.display()));
+    let bytes = files::read(path).map_err(|cause| refuse(&cause))?;
+    let tlvs = tlv::parse(&bytes).ok().filter(|tlvs| tlv::cm_mic_ok(&bytes, tlvs));
+    let tlvs =
+        tlvs.ok_or_else(|| refuse(&"it is not a binary modem configuration file with a right CM MIC"))?;
+    Settings::from_tlvs(&tlvs).map_err(|cause| refuse(&cause))
+}
+
+fn identifier<T: TryFrom<i64, Error = IdError>>(
+    text: &str,
+) -> Result<T, Box<dyn std::error::Error + Send + Sync>> {
+    Ok(text.parse::<i64>()?.try_into()?)
+}

@@ -1,0 +1,125 @@
+//! Accepts control clients. Each has a thread, so a slow one holds up only itself.
+
+use std::fs::{self, Permissions};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::{self, SyncSender};
+use std::thread;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::{Request, VERSION, handler};
+use crate::daemon::Job;
+use crate::failure::Failure;
+
+const MAX_CLIENTS: usize = 32;
+const MAX_REQUEST: u64 = 1 << 20;
+const WRITE_PATIENCE: Duration = Duration::from_secs(10);
+const OWNER_AND_GROUP: u32 = 0o660;
+
+/// Removes its socket when dropped.
+pub(crate) struct Server(PathBuf);
+
+impl Server {
+    pub(crate) fn start(path: &Path, jobs: SyncSender<Job>) -> Result<Self, Failure> {
+        let shown = path.display();
+        if UnixStream::connect(path).is_ok() {
+            return Err(Failure::Failed(format!(
+                "another daemon answers at {shown}. Stop it, or change control_socket"
+            )));
+        }
+        let started = listen(path).and_then(|listener| {
+            thread::Builder::new().name("socket".into()).spawn(move || accept(&listener, &jobs))
+        });
+        let advice =
+            "Set control_socket to a path of under 100 bytes, in a folder that this user may write to";
+        started.map_err(|cause| {
+            Failure::Failed(format!("cannot create the control socket {shown} ({cause}). {advice}"))
+        })?;
+        Ok(Self(path.to_owned()))
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+/// The socket is made in a private folder and moved into place, so it is never open to others.
+fn listen(path: &Path) -> io::Result<UnixListener> {
+    if fs::symlink_metadata(path).is_ok_and(|old| !old.file_type().is_socket()) {
+        return Err(io::Error::other("a file that is not a socket is there"));
+    }
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    fs::create_dir_all(folder)?;
+    std::os::unix::net::SocketAddr::from_pathname(path)?;
+    let private = tempfile::Builder::new()
+        .prefix(".")
+        .rand_bytes(4)
+        .permissions(Permissions::from_mode(0o700))
+        .tempdir_in(folder)?;
+    let staged = folder.join(private.path().file_name().unwrap_or_default()).join("s");
+    let listener = UnixListener::bind(&staged)?;
+    fs::set_permissions(&staged, Permissions::from_mode(OWNER_AND_GROUP))?;
+    fs::rename(&staged, path).map(|()| listener)
+}
+
+fn accept(listener: &UnixListener, jobs: &SyncSender<Job>) {
+    let clients = Arc::new(());
+    for stream in listener.incoming() {
+        let Ok(mut stream) = stream else {
+            // Out of descriptors, probably. Trying again at once would spin.
+            thread::sleep(Duration::from_millis(100));
+            continue;
+        };
+        if Arc::strong_count(&clients) > MAX_CLIENTS {
+            let _ = respond(&mut stream, Err(format!("the daemon already has {MAX_CLIENTS} clients")));
+            continue;
+        }
+        let (seat, jobs) = (clients.clone(), jobs.clone());
+        let _ =
+            thread::Builder::new().name("client".into()).spawn(move || (serve(stream, &jobs), drop(seat)));
+    }
+}
+
+fn serve(mut stream: UnixStream, jobs: &SyncSender<Job>) -> io::Result<()> {
+    stream.set_write_timeout(Some(WRITE_PATIENCE))?;
+    let mut reader = BufReader::new(stream.try_clone()?);
+    loop {
+        let mut line = Vec::new();
+        match reader.by_ref().take(MAX_REQUEST).read_until(b'\n', &mut line)? as u64 {
+            0 => return Ok(()),
+            MAX_REQUEST => return respond(&mut stream, Err("the request is longer than 1 MiB".into())),
+            _ => respond(&mut stream, parse(&line).and_then(|request| submit(request, jobs)))?,
+        }
+    }
+}
+
+fn parse(line: &[u8]) -> Result<Request, String> {
+    let malformed = |cause| format!("the request is malformed: {cause}");
+    let mut fields: serde_json::Map<String, Value> = serde_json::from_slice(line).map_err(malformed)?;
+    match fields.remove("version") {
+        Some(version) if version == VERSION => serde_json::from_value(fields.into()).map_err(malformed),
+        _ => Err(format!("the request must have \"version\": {VERSION}")),
+    }
+}
+
+fn submit(request: Request, jobs: &SyncSender<Job>) -> Result<Value, String> {
+    let (reply, answer) = mpsc::sync_channel(1);
+    let sent = jobs.send(Box::new(move |core| drop(reply.send(handler::handle(core, request)))));
+    let render = sent.ok().and_then(|()| answer.recv().ok()).ok_or("the daemon is stopping")?;
+    render.map(|render| render()).map_err(|cause| cause.to_string())
+}
+
+fn respond(stream: &mut UnixStream, outcome: Result<Value, String>) -> io::Result<()> {
+    let response = match outcome {
+        Ok(result) => json!({ "version": VERSION, "ok": true, "result": result }),
+        Err(error) => json!({ "version": VERSION, "ok": false, "error": error }),
+    };
+    stream.write_all(format!("{response}\n").as_bytes())
+}
