@@ -298,7 +298,8 @@ impl Modem {
         let said = Said::new(said)?;
         let tek = self.teks.get_mut(&said)?;
         let key = self.auth.key(auth_sequence).filter(|key| signature.verifies(key.downstream())).cloned();
-        let (counters, is_answer) = (&mut tek.counters, message.identifier == tek.identifier);
+        let (is_answer, counters) =
+            (tek.is_waiting() && message.identifier == tek.identifier, &mut tek.counters);
         let event = match &message.body {
             Body::KeyReply(reply) => {
                 counters.replies += 1;

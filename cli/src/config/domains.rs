@@ -31,11 +31,14 @@ pub(crate) struct Multicast {
     pub(crate) members: Vec<(Said, MacAddr)>,
 }
 
+/// Three lists with one entry for each domain.
+type Domains = (Vec<DomainConfig>, Vec<Devices>, Vec<Multicast>);
+
 pub(super) fn resolve(
     source: &Source,
     tables: &[Domain],
     privacy: &PrivacyPolicy,
-) -> Result<(Vec<DomainConfig>, Vec<Devices>, Vec<Multicast>), Failure> {
+) -> Result<Domains, Failure> {
     source.require(!tables.is_empty(), "domain", "at least one [[domain]] table is needed")?;
     let (mut if_indices, mut names) = (HashSet::new(), HashSet::new());
     let one = |(place, table): (usize, &Domain)| {

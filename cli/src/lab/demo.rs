@@ -17,7 +17,7 @@ use sheath_modem::traffic::BLOCKED_PORT;
 use sheath_wire::packet::TCP;
 use sheath_wire::{GroupId, MAX_FRAME, MacAddr, Sid, Suite};
 
-use super::site::{Load, Site};
+use super::site::{self, Load, Site};
 use super::{FRAMINGS, Outcome};
 use crate::config::{DEFAULT_MAX_HOSTS, KernelChoice, Settings};
 use crate::daemon::host::{self, Cores};
@@ -75,7 +75,7 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
         sites.push(Site::new(
             (super::wiring(domain), Default::default()),
             modems,
-            (plant, Some(router)),
+            site::Ports { cable: plant, network: Some(router), lan: None },
             first_host,
             &load,
         ));

@@ -11,7 +11,7 @@ use sheath_wire::bpkm::Version;
 use sheath_wire::{MAX_FRAME, Sid, Suite, l2tp};
 
 use super::pki::MAX_MODEMS;
-use super::site::{Load, Site};
+use super::site::{Load, Ports, Site};
 use crate::config::Settings;
 use crate::daemon::host::{self, Cores};
 use crate::failure::Failure;
@@ -35,6 +35,9 @@ pub(crate) struct Options {
     /// The DPDK device that faces its network port. Without it, the modems only keep their keys.
     #[arg(long, value_name = "DEVICE")]
     network: Option<String>,
+    /// A DPDK device whose real hosts are bridged through the first modem, in place of generated traffic.
+    #[arg(long, value_name = "DEVICE", conflicts_with = "network")]
+    lan: Option<String>,
     /// DPDK's arguments, in one string.
     #[arg(long, allow_hyphen_values = true, default_value = "--no-huge -m 256 --no-shconf")]
     eal_args: String,
@@ -83,15 +86,18 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     let modems = modems(options, domain, control.shared_secret.as_deref().unwrap_or_default())?;
 
     let (stop, core) = (host::stop_signal()?, Cores::choose(&[])?.control);
-    let (cable, network) = (Device::new(&options.cable), options.network.as_deref().map(Device::new));
+    let (cable, [network, lan]) = (
+        Device::new(&options.cable),
+        [&options.network, &options.lan].map(|text| text.as_deref().map(Device::new)),
+    );
     let eal_args: Vec<String> = options.eal_args.split_whitespace().map(String::from).collect();
-    let eal = host::start_dpdk(&eal_args, core, network.iter().chain([&cable]))?;
+    let eal = host::start_dpdk(&eal_args, core, network.iter().chain(&lan).chain([&cable]))?;
     let _registration = eal.register_thread();
     let open = |device, max_frame| Port::open(eal, device, max_frame).map_err(Failure::failed);
-    let ports = (
-        open(&cable, domain.link.mtu + l2tp::ETHERNET_LEN)?,
-        network.as_ref().map(|device| open(device, MAX_FRAME)).transpose()?,
-    );
+    let [network, lan] =
+        [&network, &lan].map(|device| device.as_ref().map(|device| open(device, MAX_FRAME)).transpose());
+    let ports =
+        Ports { cable: open(&cable, domain.link.mtu + l2tp::ETHERNET_LEN)?, network: network?, lan: lan? };
 
     let impairment =
         Impairment { lost: f64::from(options.lose) / 100.0, seed: rand::random(), ..Impairment::default() };

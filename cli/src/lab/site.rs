@@ -41,6 +41,15 @@ struct Link {
     unsent: Vec<Mbuf>,
 }
 
+/// The ports of a site.
+pub(super) struct Ports {
+    pub(super) cable: Port,
+    /// Without it there is no generated traffic.
+    pub(super) network: Option<Port>,
+    /// Real hosts, bridged through the first modem.
+    pub(super) lan: Option<Port>,
+}
+
 pub(super) struct Site {
     plant: Plant,
     /// The first modems are the honest ones.
@@ -49,6 +58,7 @@ pub(super) struct Site {
     joining: Vec<(usize, Millis)>,
     cable: Link,
     network: Option<Link>,
+    lan: Option<Link>,
     rate: Option<u64>,
     sending_since: Option<Millis>,
     downstream: Flow,
@@ -60,11 +70,11 @@ pub(super) struct Site {
 }
 
 impl Site {
-    /// Without a network port there is no traffic. Hosts are numbered from `first_host`.
+    /// Hosts are numbered from `first_host`.
     pub(super) fn new(
         (wiring, impairment): (Wiring, Impairment),
         mut modems: Vec<Config>,
-        (cable, network): (Port, Option<Port>),
+        Ports { cable, network, lan }: Ports,
         first_host: usize,
         load: &Load,
     ) -> Self {
@@ -86,6 +96,7 @@ impl Site {
             joining: Vec::new(),
             cable: link(cable),
             network: network.map(link),
+            lan: lan.map(link),
             rate: load.rate,
             sending_since: None,
             downstream: flow(false, None),
@@ -133,7 +144,7 @@ impl Site {
             self.cable.queue(&packet);
             busy = true;
         }
-        for link in self.network.iter_mut().chain([&mut self.cable]) {
+        for link in self.network.iter_mut().chain(&mut self.lan).chain([&mut self.cable]) {
             link.port.transmitter.transmit(&mut link.unsent);
         }
         busy
@@ -142,10 +153,17 @@ impl Site {
     fn receive(&mut self, now: Millis) -> bool {
         self.cable.port.receiver.receive(&mut self.received);
         let mut busy = !self.received.is_empty();
-        let mut check = |arrival: Delivery<'_>| {
-            self.downstream.stream.check(arrival.frame, Some(arrival.modem), !arrival.encrypted)
+        let mut check = |arrival: Delivery<'_>| match &mut self.lan {
+            Some(lan) if arrival.modem == 0 => lan.queue(arrival.frame),
+            _ => self.downstream.stream.check(arrival.frame, Some(arrival.modem), !arrival.encrypted),
         };
         self.received.drain(..).for_each(|packet| self.plant.handle_packet(now, packet.bytes(), &mut check));
+        if let Some(lan) = self.lan.as_mut().filter(|_| self.cable.unsent.is_empty()) {
+            lan.port.receiver.receive(&mut self.received);
+            let (sid, frames) =
+                (self.plant.modem(0).sid(), self.received.drain(..).map(|frame| frame.bytes().to_vec()));
+            self.plant.send(0, sid, &frames.collect::<Vec<_>>());
+        }
         self.network.iter_mut().for_each(|link| link.port.receiver.receive(&mut self.received));
         for frame in self.received.drain(..) {
             self.upstream.stream.check(frame.bytes(), None, false);

@@ -6,7 +6,7 @@ use sheath_wire::checksum::{CRC_LEN, strip_crc};
 use sheath_wire::l2tp::{self, Session};
 use sheath_wire::mac::{CLEAR_PREFIX, Element, FragmentControl, Header, Kind, Privacy};
 use sheath_wire::packet::Content;
-use sheath_wire::{Sid, psp};
+use sheath_wire::{MacAddr, Sid, psp};
 
 use super::bursts::Bursts;
 use super::deframer::{Deframer, Streams};
@@ -149,7 +149,7 @@ impl<B: Buffer> Batch<B> {
             .for_each(|sid| view.prefetch_entries(sid, Direction::Upstream));
         let resolve = |frame: &Staged<B>| {
             let mut origin = Origin::of_grant(view, frame.grant);
-            let key = find_key(view, delivery, frame.header.privacy, &mut origin);
+            let key = find_key(view, delivery, frame, &mut origin);
             key.map(|key| (origin, key)).map_err(|reason| origin.count_drop(view, reason)).ok()
         };
         let resolved: ArrayVec<Option<(Origin<'_>, Option<&Schedule>)>, BATCH> =
@@ -191,11 +191,13 @@ fn check(header: &Header) -> Result<(), DropReason> {
 fn find_key<'a>(
     view: &View<'a>,
     delivery: &mut Delivery,
-    privacy: Option<Privacy>,
+    frame: &Staged<impl Buffer>,
     origin: &mut Origin<'a>,
 ) -> Result<Option<&'a Schedule>, DropReason> {
-    let Some(Privacy { key: Some(sequence), id, .. }) = privacy else { return Ok(None) };
-    let sid = Sid::new(id).or(origin.sid).ok_or(DropReason::UnknownSid)?;
+    let Some(Privacy { key: Some(sequence), id, .. }) = frame.header.privacy else { return Ok(None) };
+    // BP_UP2 names no SID, so if the burst's header was lost only the clear source address can.
+    let by_source = || view.mac_hint(MacAddr::at(frame.body.bytes(), 6)?);
+    let sid = Sid::new(id).or(origin.sid).or_else(by_source).ok_or(DropReason::UnknownSid)?;
     let named = if origin.sid == Some(sid) { origin.modem } else { view.modem(sid) };
     if origin.sid.is_some()
         && named.map(|modem| modem.profile.id) != origin.modem.map(|modem| modem.profile.id)

@@ -1,0 +1,8 @@
+//! The `sheath` binary, run as its users run it.
+
+mod configuration;
+mod daemon;
+mod demo;
+mod hosts;
+mod import;
+mod support;

@@ -1,0 +1,13 @@
+//! The control plane, both pipelines and simulated modems together, in simulated time and without DPDK.
+
+mod answers;
+mod certificates;
+mod cpe;
+mod filters;
+mod harness;
+mod keys;
+mod multicast;
+mod peer;
+mod registration;
+mod upstream;
+mod wireshark;
