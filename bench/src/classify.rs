@@ -30,9 +30,11 @@ pub(crate) fn cases() -> Vec<Case> {
 }
 
 fn random_packet(rng: &mut StdRng) -> Datagram {
-    let [source, destination] = [(); 2].map(|()| (MacAddr([2; 6]), IpAddr::from(Ipv4Addr::from_bits(rng.random()))));
+    let [source, destination] =
+        [(); 2].map(|()| (MacAddr([2; 6]), IpAddr::from(Ipv4Addr::from_bits(rng.random()))));
     let ports = (rng.random_range(1024..=u16::MAX), rng.random_range(1..10_000));
-    let transport = if rng.random() { Transport::Udp(ports.0, ports.1) } else { Transport::Tcp { ports, flags: 0x10 } };
+    let transport =
+        if rng.random() { Transport::Udp(ports.0, ports.1) } else { Transport::Tcp { ports, flags: 0x10 } };
     Datagram { source, destination, tos: 0, transport }
 }
 
@@ -44,7 +46,8 @@ fn rule_for(packet: &Datagram, rng: &mut StdRng) -> Rule {
         Transport::Raw(protocol) => (protocol, 0),
     };
     let fields: u8 = rng.random_range(1..8);
-    let mut prefix = |address, bit: u8| IpNet::new(address, rng.random_range(16..=32)).ok().filter(|_| fields & bit != 0);
+    let mut prefix =
+        |address, bit: u8| IpNet::new(address, rng.random_range(16..=32)).ok().filter(|_| fields & bit != 0);
     Rule {
         source: prefix(packet.source.1, 1).map(Into::into),
         destination: prefix(packet.destination.1, 2).map(Into::into),
@@ -60,11 +63,14 @@ fn contestant(rule_count: usize) -> Pass {
     let mut rng = StdRng::seed_from_u64(1);
     let targets: Vec<Datagram> = (0..rule_count).map(|_| random_packet(&mut rng)).collect();
     let indices = (1..).filter_map(|index| RuleIndex::try_from(index).ok());
-    let rules: Rules = targets.iter().zip(indices).map(|(target, index)| (index, rule_for(target, &mut rng))).collect();
+    let rules: Rules =
+        targets.iter().zip(indices).map(|(target, index)| (index, rule_for(target, &mut rng))).collect();
     let mut frames = vec![[0; FRAME_LEN]; PACKETS];
     for frame in &mut frames {
         let aimed = targets.choose(&mut rng).copied().filter(|_| rng.random());
-        frame.copy_from_slice(&aimed.unwrap_or_else(|| random_packet(&mut rng)).to_frame(&[0; FRAME_LEN])[..FRAME_LEN]);
+        frame.copy_from_slice(
+            &aimed.unwrap_or_else(|| random_packet(&mut rng)).to_frame(&[0; FRAME_LEN])[..FRAME_LEN],
+        );
     }
 
     let layout = Layout { domains: 1, workers: 1, max_hosts: 1, kernel: Kernel::best() };

@@ -1,6 +1,7 @@
 //! `sheath-bench`: Sheath and its fastest peer, in turns on one core with the same packets and keys.
 
 mod ciphers;
+mod classify;
 mod measure;
 
 use std::process::ExitCode;
@@ -24,8 +25,10 @@ struct Arguments {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    let (cases, others): (Vec<Case>, Vec<Case>) =
-        ciphers::cases().into_iter().partition(|case| case.name.starts_with(&arguments.only));
+    let (cases, others): (Vec<Case>, Vec<Case>) = ciphers::cases()
+        .into_iter()
+        .chain(classify::cases())
+        .partition(|case| case.name.starts_with(&arguments.only));
     if cases.is_empty() {
         let names: Vec<_> = others.iter().map(|case| case.name.as_str()).collect();
         eprintln!("no row starts with {:?}; the rows are {}", arguments.only, names.join(", "));
@@ -40,7 +43,7 @@ fn main() -> ExitCode {
     if !arguments.json {
         println!("{cpu}; kernel {kernel}; intel-ipsec-mb path {}\n", ipsec_mb::Peer::default().path());
         println!(
-            "{:<20}{:>9}{:>9}  {:<8}{:>6}  {:<14}against",
+            "{:<22}{:>9}{:>9}  {:<8}{:>6}  {:<14}against",
             "row", "ours", "peer", "unit", "ratio", "quartiles"
         );
     }
@@ -48,7 +51,7 @@ fn main() -> ExitCode {
         if !arguments.json {
             let Row { name, unit, ours, peer, ratio, ratio_quartiles: [low, high], against } = row;
             let spread = format!("{low:.2} to {high:.2}");
-            println!("{name:<20}{ours:>9.2}{peer:>9.2}  {unit:<8}{ratio:>6.2}  {spread:<14}{against}");
+            println!("{name:<22}{ours:>9.2}{peer:>9.2}  {unit:<8}{ratio:>6.2}  {spread:<14}{against}");
         }
     });
     let rows: Vec<Row> = rows.collect();

@@ -49,7 +49,7 @@ enum Command {
     /// Run the daemon and simulated modems in one process. Needs no NIC, huge pages or root.
     Demo(lab::demo::Options),
     /// Run simulated modems and their traffic on DPDK ports, against a separate daemon.
-    Sim(lab::sim::Options),
+    Sim(Box<lab::sim::Options>),
     /// Make a test PKI for `sheath sim`: a root, a manufacturer CA, and modem certificates with keys.
     Pki(lab::pki::Options),
     /// Turn Cisco or Arris `cable filter group` and `cable submgmt default` lines into Sheath's configuration.

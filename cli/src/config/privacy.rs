@@ -52,11 +52,10 @@ pub(super) fn trust(source: &Source, table: &Privacy) -> Result<TrustStore, Fail
     for (name, paths, trust) in lists {
         for_each_object(source, name, paths, "CERTIFICATE", |der| {
             let certificate = Certificate::parse(der)?;
-            match (certificate.mac(), trust) {
-                (Some(_), Trust::Trusted | Trust::Untrusted) => {
-                    drop(store.provision_modem(&certificate, trust == Trust::Trusted)?)
-                }
-                _ => drop(store.add_ca(certificate, trust, CaSource::Configuration)?),
+            if certificate.mac().is_some() && matches!(trust, Trust::Trusted | Trust::Untrusted) {
+                store.provision_modem(&certificate, trust == Trust::Trusted)?;
+            } else {
+                store.add_ca(certificate, trust, CaSource::Configuration)?;
             }
             Ok(())
         })?;

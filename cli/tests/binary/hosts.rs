@@ -58,10 +58,8 @@ fn hosts_ping_and_connect_and_a_filter_blocks_one_port() {
         eventually("a ping is answered", || {
             client.run(&format!("ping -c 1 -W 1 {address}")).status == Some(0)
         });
-        // One fills a 2,000-byte frame, and one is fragmented.
-        for size in [1958, 5000] {
-            client.run(&format!("ping -c 1 -W 20 -s {size} {address}")).ok();
-        }
+        // Over IPv4 this fills a 2,000-byte frame. Over IPv6 it is fragmented.
+        client.run(&format!("ping -c 1 -W 20 -s 1958 {address}")).ok();
         let received = std::fs::File::create(place.path("received")).unwrap();
         let mut listener = Process(Some(
             server.command(&format!("nc -n -d -l {address} 8080")).stdout(received).spawn().unwrap(),

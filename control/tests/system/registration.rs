@@ -36,7 +36,7 @@ fn send_clear(lab: &mut Lab, on: usize, frame: &[u8]) -> Result<(), DropReason> 
 #[test]
 fn refusals_have_their_code_state_and_reason() {
     let slow = Settings { timers: Timers::default().with(Timer::TekGrace, 21_600), ..Settings::default() };
-    let cases: [(Vec<u8>, &[u8], u8, &str, &str); 5] = [
+    let cases: [(_, &[u8], _, _, _); 5] = [
         (Settings::default().to_tlvs(), b"wrong", 11, "reject(m)", "CMTS MIC"),
         (
             Settings { docsis_1_0: true, ..Settings::default() }.to_tlvs(),

@@ -211,7 +211,7 @@ fn damaged_packets_never_let_an_altered_frame_through() {
             lab.advance(SECOND);
         }
         // Damaged sequence numbers can leave the receiver a few packets ahead.
-        assert!((0..20).map(|_| lab.plant.send(0, sid(1), &[frame(&mut rng, true, 60)])).all(|sent| sent));
+        assert!((0..20).all(|_| lab.plant.send(0, sid(1), &[frame(&mut rng, true, 60)])));
         lab.settle();
         assert!(lab.passes_traffic(0), "{framing:?}");
     }

@@ -97,12 +97,13 @@ impl Bursts {
         let streams = &mut self.segment_streams;
         let gap = packet.sequence.zip(flow.next_sequence).map_or(0, |(got, next)| got.wrapping_sub(next));
         // A sender that restarts begins again at zero.
-        if gap > u16::MAX - STALE_WINDOW && packet.sequence != Some(0) {
+        let restarted = packet.sequence == Some(0);
+        if gap > u16::MAX - STALE_WINDOW && !restarted {
             return sink(None, Err(DropReason::StalePacket));
         }
         flow.next_sequence = packet.sequence.map(|sequence| sequence.wrapping_add(1));
         if gap > 0 {
-            if gap < u16::MAX / 2 {
+            if gap < u16::MAX / 2 && !restarted {
                 view.counters(Direction::Upstream).dropped_many(DropReason::LostPacket, gap.into());
             }
             flow.lose_bytes(streams, sink);
