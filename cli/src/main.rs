@@ -69,7 +69,7 @@ fn main() -> ExitCode {
         tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(log).with_target(false);
     logger.log_internal_errors(false).init();
     let outcome = match command {
-        Command::Run { config } => Settings::load(&config).and_then(daemon::run),
+        Command::Run { config } => daemon::run(&config),
         Command::Check { config } => Settings::load(&config).and_then(|settings| check(&config, &settings)),
         Command::Demo(options) => lab::demo::run(&options),
         Command::Sim(options) => lab::sim::run(&options),
@@ -83,8 +83,8 @@ fn main() -> ExitCode {
 
 fn check(path: &std::path::Path, settings: &Settings) -> Result<(), Failure> {
     settings.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-    let rules: usize = settings.filters.values().map(|rules| rules.len()).sum();
-    let (domains, warnings) = (settings.control.domains.len(), settings.warnings.len());
+    let rules: usize = settings.provisions.filters.values().map(|rules| rules.len()).sum();
+    let (domains, warnings) = (settings.provisions.config.domains.len(), settings.warnings.len());
     print(&format!(
         "{} is valid (MAC domains: {domains}, filter rules: {rules}, warnings: {warnings})\n",
         path.display()

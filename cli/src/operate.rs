@@ -134,6 +134,11 @@ pub(crate) fn run(command: Command) -> Result<(), Failure> {
 }
 
 fn modem_request(domain: Option<u32>, command: ModemCommand) -> Result<Request, Failure> {
+    if domain.is_some() && !matches!(command, ModemCommand::Add { .. }) {
+        return Err(Failure::usage(
+            "this command acts on the modem in every domain, so it takes no --domain",
+        ));
+    }
     Ok(match command {
         ModemCommand::Add { mac, sids, file, segment_headers, ranged } => {
             let settings = file.as_deref().map_or_else(|| Ok(Settings::default()), read_settings)?;

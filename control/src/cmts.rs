@@ -35,6 +35,10 @@ pub enum Error {
     NoSuchAssociation(Said),
     #[error("{0} cannot be a modem's address")]
     NotAModemAddress(MacAddr),
+    #[error("modem {0} is authorized; remove it first if it has really restarted")]
+    Authorized(MacAddr),
+    #[error("modem {0} is not authorized for SAID {1}")]
+    NotAMember(MacAddr, Said),
     #[error("a modem needs 1 to 16 different SIDs")]
     SidList,
     #[error("SID {0} is reserved for contention and broadcast grants")]
@@ -74,8 +78,8 @@ pub enum Error {
 /// All control state. Call [`Self::poll`] whenever the workers may have queued something, and by
 /// [`Self::deadline`] at the latest. Operations take effect at the time of the last poll.
 pub struct Cmts {
-    services: Services,
-    domains: Vec<Domain>,
+    pub(crate) services: Services,
+    pub(crate) domains: Vec<Domain>,
     filters: Filters,
     next_expiry_check: Millis,
 }
@@ -91,8 +95,18 @@ impl Cmts {
     ) -> Self {
         let Config { domains, shared_secret, subscribers } = config;
         let (rng, log) = (Box::new(rng), Default::default());
-        let mut services =
-            Services { tables, trust, rng, shared_secret, subscribers, now, last_status_index: 0, log };
+        let mut services = Services {
+            tables,
+            trust,
+            rng,
+            shared_secret,
+            subscribers,
+            now,
+            last_status_index: 0,
+            log,
+            directory: Default::default(),
+            refusals: Default::default(),
+        };
         let domains = domains
             .into_iter()
             .enumerate()
@@ -116,6 +130,11 @@ impl Cmts {
         }
         self.services.tables.reclaim();
         busy
+    }
+
+    /// Whether every worker has finished with the tables as they were before the last change.
+    pub fn workers_are_current(&mut self) -> bool {
+        self.services.tables.reclaim() == 0
     }
 
     /// When the next timer is due.
@@ -156,7 +175,14 @@ impl Cmts {
         index: u32,
         row: Option<MulticastRow>,
     ) -> Result<(), Error> {
-        self.in_domain(if_index, |domain, services| domain.set_multicast_row(services, index, row))
+        self.in_domain(if_index, |domain, services| {
+            let mut map = domain.multicast_map.clone();
+            map.remove(&index.into());
+            map.extend(row.map(|row| (index.into(), row)));
+            domain.check_multicast_map(&map).map_err(|(_, cause)| cause)?;
+            domain.set_multicast_map(services, map);
+            Ok(())
+        })
     }
 
     /// Lets a modem have a multicast SA's keys, or withdraws that and replaces them.
@@ -270,11 +296,15 @@ impl Cmts {
         self.authorities().filter(is_dated).filter(matters).filter_map(warning).collect()
     }
 
+    pub(crate) fn domain(&self, if_index: u32) -> Option<&Domain> {
+        self.domains.iter().find(|domain| domain.config.if_index == if_index)
+    }
+
     fn checks_dates(&self) -> bool {
         self.domains.iter().any(|domain| domain.config.privacy.check_dates)
     }
 
-    fn in_domain(
+    pub(crate) fn in_domain(
         &mut self,
         if_index: u32,
         operation: impl FnOnce(&mut Domain, &mut Services) -> Result<(), Error>,

@@ -12,6 +12,9 @@ pub const AUTH_LIFETIMES: RangeInclusive<u32> = 1..=6_048_000;
 /// The TEK lifetimes that may be configured, in seconds.
 pub const TEK_LIFETIMES: RangeInclusive<u32> = 1..=604_800;
 
+/// The multicast SAs of one modem: as many as fit in an Auth Reply beside the longest key.
+pub const MAX_SHARED_PER_MODEM: usize = 48;
+
 #[derive(Clone)]
 pub struct Config {
     pub domains: Vec<DomainConfig>,

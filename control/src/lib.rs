@@ -8,6 +8,8 @@ mod cmts;
 pub mod config;
 mod domain;
 mod filters;
+mod mib;
+pub mod provisioning;
 mod services;
 pub mod status;
 mod timers;

@@ -1,5 +1,6 @@
 //! What every domain uses: the tables, the trust store, randomness, the time and the log.
 
+use std::collections::VecDeque;
 use std::fmt;
 
 use rand::CryptoRng;
@@ -9,10 +10,13 @@ use sheath_dataplane::tables::Writer;
 use crate::Now;
 use crate::certs::TrustStore;
 use crate::config::SubscriberDefaults;
+use crate::domain::Directory;
+use crate::status::RefusedModem;
 
 /// Modems may cause one log line in this time, after a burst of `LOG_BURST`.
 const LOG_INTERVAL: Millis = 100;
 const LOG_BURST: Millis = 100;
+const MAX_REFUSALS: usize = 16;
 
 pub(crate) struct Services {
     pub(crate) tables: Writer,
@@ -23,9 +27,17 @@ pub(crate) struct Services {
     pub(crate) now: Now,
     pub(crate) last_status_index: u32,
     pub(crate) log: Throttle,
+    pub(crate) directory: Directory,
+    /// The latest, for notifications.
+    pub(crate) refusals: VecDeque<RefusedModem>,
 }
 
 impl Services {
+    pub(crate) fn report(&mut self, refusal: RefusedModem) {
+        self.refusals.truncate(MAX_REFUSALS - 1);
+        self.refusals.push_front(refusal);
+    }
+
     /// Logs something that a stranger caused, and could cause without end.
     pub(crate) fn warn(&mut self, message: fmt::Arguments<'_>) {
         let (log, now) = (&mut self.log, self.now.millis);

@@ -5,9 +5,11 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use serde::{Serialize, Serializer};
-use sheath_dataplane::Totals;
-use sheath_wire::bpkm::{Fault, SaType, Version};
+use sheath_dataplane::pipeline::Link;
+use sheath_dataplane::{Millis, Totals};
+use sheath_wire::bpkm::{ErrorCode, Fault, SaType, Version};
 use sheath_wire::dhcp::HostType;
+use sheath_wire::settings::Timers;
 use sheath_wire::{GroupId, KeySeq, MacAddr, Said, Sid, Suite};
 
 use crate::AuthReset;
@@ -87,8 +89,20 @@ pub struct ModemStatus {
     pub addresses: Vec<AddressStatus>,
     pub downstream: Traffic,
     pub upstream: Traffic,
+    /// In seconds.
+    pub auth_lifetime: u32,
     #[serde(flatten)]
     pub history: History,
+    #[serde(skip)]
+    pub(crate) auth_sequence: KeySeq,
+    #[serde(skip)]
+    pub(crate) auth_expiries: Option<[Millis; 2]>,
+    #[serde(skip)]
+    pub(crate) timers: Timers,
+    #[serde(skip)]
+    pub(crate) docsis_1_0: bool,
+    #[serde(skip)]
+    pub(crate) since: Millis,
 }
 
 /// A modem's BPKM counters, and the last refusal of each kind. A later success does not clear those.
@@ -112,6 +126,37 @@ pub struct History {
     pub certificate: Option<Vec<u8>>,
     #[serde(skip)]
     pub(crate) outcome: Option<Outcome>,
+    #[serde(skip)]
+    pub(crate) request: Option<LastRequest>,
+    /// The operator's choice for this modem, in seconds.
+    #[serde(skip)]
+    pub(crate) auth_lifetime: Option<u32>,
+}
+
+/// What a modem's last Auth Request said, accepted or not.
+#[derive(Clone, Debug)]
+pub(crate) struct LastRequest {
+    pub(crate) version: Version,
+    pub(crate) public_key: Vec<u8>,
+    /// When its first request came.
+    pub(crate) first: Millis,
+}
+
+/// A refused registration, or with a code a refused authorization.
+#[derive(Clone, Debug)]
+pub(crate) struct RefusedModem {
+    pub(crate) mac: MacAddr,
+    pub(crate) if_index: u32,
+    pub(crate) code: Option<ErrorCode>,
+    pub(crate) reason: String,
+}
+
+/// The answers to SA Map Requests that matched one row.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct MapCounters {
+    pub(crate) replies: u64,
+    pub(crate) rejects: u64,
+    pub(crate) reject: Option<Fault>,
 }
 
 impl History {
@@ -121,7 +166,7 @@ impl History {
         self.auth_requests += claim.auth_requests;
         self.auth_replies += claim.auth_replies;
         self.auth_rejects += claim.auth_rejects;
-        (self.validity, self.certificate) = (claim.validity, claim.certificate);
+        (self.validity, self.certificate, self.request) = (claim.validity, claim.certificate, claim.request);
     }
 }
 
@@ -182,6 +227,8 @@ pub enum Origin {
 pub struct KeyStatus {
     pub sequence: KeySeq,
     pub seconds_left: u64,
+    #[serde(skip)]
+    pub(crate) expires: Millis,
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -195,6 +242,8 @@ pub struct AssociationStatus {
     pub modem: Option<MacAddr>,
     /// How many modems have fetched its keys.
     pub holders: usize,
+    /// Of each new TEK, in seconds.
+    pub lifetime: u32,
     /// The older first.
     pub teks: [KeyStatus; 2],
     #[serde(flatten)]
@@ -215,7 +264,9 @@ pub struct KeyCounters {
 #[derive(Clone, Debug)]
 pub struct DomainStatus {
     pub if_index: u32,
+    pub(crate) link: Link,
     pub next_hop: Option<MacAddr>,
+    pub(crate) up_since: Millis,
     pub counters: DomainCounters,
     pub downstream: Totals,
     pub upstream: Totals,

@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use sheath_wire::Sid;
+use sheath_wire::{MacAddr, Sid};
 
 use crate::DropReason;
 
@@ -39,6 +39,8 @@ pub(crate) struct Counters {
     pub(crate) received: Counter,
     frames: Counter,
     bytes: Counter,
+    /// Multicast, then broadcast.
+    group_frames: [Counter; 2],
     drops: [Counter; REASONS],
     modems: Box<[ModemCounters]>,
 }
@@ -49,6 +51,7 @@ impl Counters {
             received: Counter::default(),
             frames: Counter::default(),
             bytes: Counter::default(),
+            group_frames: Default::default(),
             drops: std::array::from_fn(|_| Counter::default()),
             modems: (0..=Sid::MAX.index()).map(|_| ModemCounters::default()).collect(),
         }
@@ -60,8 +63,11 @@ impl Counters {
     }
 
     #[inline]
-    pub(crate) fn forwarded(&self, modem: Option<Sid>, len: usize) {
+    pub(crate) fn forwarded(&self, modem: Option<Sid>, destination: MacAddr, len: usize) {
         self.frames.add(1);
+        if destination.is_group() {
+            self.group_frames[usize::from(destination == MacAddr::BROADCAST)].add(1);
+        }
         self.bytes.add(len as u64);
         if let Some(counters) = modem.map(|sid| self.of(sid)) {
             counters.frames.add(1);
@@ -87,6 +93,8 @@ impl Counters {
             received: self.received.value(),
             frames: self.frames.value(),
             bytes: self.bytes.value(),
+            multicast: self.group_frames[0].value(),
+            broadcast: self.group_frames[1].value(),
             drops,
         }
     }
@@ -109,6 +117,9 @@ pub struct Totals {
     pub frames: u64,
     /// The bytes of those frames, without CRCs.
     pub bytes: u64,
+    /// Those of the frames that were to a multicast group, and to everyone.
+    pub multicast: u64,
+    pub broadcast: u64,
     drops: [u64; REASONS],
 }
 
@@ -125,12 +136,17 @@ impl Totals {
 
 impl std::iter::Sum for Totals {
     fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
-        all.fold(Self { received: 0, frames: 0, bytes: 0, drops: [0; REASONS] }, |sum, next| Self {
-            received: sum.received + next.received,
-            frames: sum.frames + next.frames,
-            bytes: sum.bytes + next.bytes,
-            drops: std::array::from_fn(|reason| sum.drops[reason] + next.drops[reason]),
-        })
+        all.fold(
+            Self { received: 0, frames: 0, bytes: 0, multicast: 0, broadcast: 0, drops: [0; REASONS] },
+            |sum, next| Self {
+                received: sum.received + next.received,
+                frames: sum.frames + next.frames,
+                bytes: sum.bytes + next.bytes,
+                multicast: sum.multicast + next.multicast,
+                broadcast: sum.broadcast + next.broadcast,
+                drops: std::array::from_fn(|reason| sum.drops[reason] + next.drops[reason]),
+            },
+        )
     }
 }
 

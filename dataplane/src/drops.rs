@@ -58,6 +58,7 @@ reasons! {
     AddressTaken "address-taken" "The source IP address is held by another modem.",
     AddressLimit "address-limit" "The modem already has as many IP addresses as it may.",
     NotLearnable "not-learnable" "The source IP address is not provisioned, and learning is off.",
+    DhcpServer "dhcp-server" "A subscriber sent a DHCP acknowledgement, as only the operator's server may.",
     LearningFull "learning-full" "The domain's host table, or the queue of new hosts, is full.",
     HiddenHeader "hidden-header" "A fragment or short packet keeps its TCP or UDP header from the filters.",
     Filtered "filtered" "A filter rule dropped the packet.",

@@ -1,5 +1,7 @@
 //! How one simulated modem is built and provisioned.
 
+use std::net::IpAddr;
+
 use sheath_wire::bpkm::Version;
 use sheath_wire::settings::{Settings, Timer, Timers};
 use sheath_wire::{Sid, Suite, tlv};
@@ -34,6 +36,8 @@ pub struct Config {
     pub early_authentication: bool,
     pub framing: Framing,
     pub timers: Timers,
+    /// Multicast groups that its hosts join once it is online.
+    pub groups: Vec<IpAddr>,
     /// The TLVs of its registration, MICs included.
     pub registration: Vec<u8>,
     pub misbehaviour: Option<Misbehaviour>,
@@ -53,6 +57,7 @@ impl Config {
             early_authentication: false,
             framing: if settings.segment_headers { Framing::Segments } else { Framing::Frames },
             timers: settings.timers,
+            groups: Vec::new(),
             registration,
             misbehaviour: None,
         }

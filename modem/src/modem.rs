@@ -33,9 +33,9 @@ pub struct Modem {
     config: Config,
     outbox: Outbox,
     registration: Registration,
-    auth: Authorization,
-    teks: BTreeMap<Said, TekMachine>,
-    maps: BTreeMap<IpAddr, MapMachine>,
+    pub(crate) auth: Authorization,
+    pub(crate) teks: BTreeMap<Said, TekMachine>,
+    pub(crate) maps: BTreeMap<IpAddr, MapMachine>,
 }
 
 impl Modem {
@@ -98,11 +98,6 @@ impl Modem {
         self.maps.get(&group).map_or(MapState::Start, |map| map.state)
     }
 
-    /// SA Map Requests sent, Replies and Rejects for a group.
-    pub fn map_counters(&self, group: IpAddr) -> [u64; 3] {
-        self.maps.get(&group).map_or([0; 3], |map| map.counters)
-    }
-
     /// Powers on, or starts over with nothing remembered.
     pub fn restart(&mut self, now: Millis) {
         self.start(now, self.config.early_authentication && self.config.privacy);
@@ -116,7 +111,8 @@ impl Modem {
     /// A host joined a group. BPI 1.0 has no SA mapping.
     pub fn join(&mut self, now: Millis, group: IpAddr) {
         if self.config.version == Version::BpiPlus && self.auth.newest_key().is_some() {
-            self.maps.entry(group).or_default();
+            let index = self.maps.len() as u32 + 1;
+            self.maps.entry(group).or_insert_with(|| MapMachine::new(index));
             self.tell_map(now, group, MapEvent::Map);
         }
     }
@@ -275,12 +271,12 @@ impl Modem {
                 self.tell_map(
                     now,
                     *group,
-                    suite.map_or(MapEvent::Reject, |_| MapEvent::Reply(association.said)),
+                    suite.map_or(MapEvent::Reject(None), |_| MapEvent::Reply(association.said)),
                 );
                 suite.inspect(|&suite| self.start_tek(now, association.said, association.kind, suite));
             }
-            Body::MapReject { group, .. } if self.asked_for(*group, message.identifier) => {
-                self.tell_map(now, *group, MapEvent::Reject);
+            Body::MapReject { group, fault } if self.asked_for(*group, message.identifier) => {
+                self.tell_map(now, *group, MapEvent::Reject(Some(fault.clone())));
             }
             _ => drop(self.handle_signed(now, message, signature)),
         }
@@ -322,6 +318,9 @@ impl Modem {
         if self.registration == Registration::Idle && self.upstream_key(self.sid()).is_some() {
             self.register(now);
         }
+        if self.maps.is_empty() && self.upstream_key(self.sid()).is_some() {
+            self.config.groups.clone().into_iter().for_each(|group| self.join(now, group));
+        }
         Some(())
     }
 
@@ -358,7 +357,7 @@ impl Modem {
 
     /// Does nothing if the SA's machine is running.
     fn start_tek(&mut self, now: Millis, said: Said, kind: SaType, suite: Suite) {
-        let tek = self.teks.entry(said).or_insert_with(|| TekMachine::new(said, kind, suite));
+        let tek = self.teks.entry(said).or_insert_with(|| TekMachine::new(said, kind, suite, now));
         if tek.state == TekState::Start {
             (tek.kind, tek.suite) = (kind, suite);
         }

@@ -115,6 +115,11 @@ impl Plant {
         &self.stations[index].modem
     }
 
+    /// The first modem with a MAC address.
+    pub(crate) fn find(&self, mac: MacAddr) -> Option<usize> {
+        self.by_mac.get(&mac)?.first().copied()
+    }
+
     pub fn counters(&self) -> PlantCounters {
         self.counters
     }

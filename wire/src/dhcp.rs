@@ -128,6 +128,13 @@ impl<'a> Reply<'a> {
         }
     }
 
+    #[cold]
+    pub fn confirms_lease(&self) -> bool {
+        let mut found = false;
+        self.for_each_lease(|_| found = true);
+        found
+    }
+
     /// Calls `lease` with each address or delegated prefix that the message confirms.
     pub fn for_each_lease(&self, mut lease: impl FnMut(IpNet)) {
         match *self {

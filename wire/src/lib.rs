@@ -10,6 +10,7 @@ mod ids;
 pub mod l2tp;
 pub mod mac;
 pub mod management;
+pub mod mib;
 pub mod packet;
 pub mod psp;
 pub mod registration;

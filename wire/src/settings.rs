@@ -188,7 +188,11 @@ impl Settings {
         if let Some(ip) = self.cpe_ipv6.iter().find(|ip| !crate::packet::is_host_address((**ip).into())) {
             return invalid(CPE_IPV6, ip, "host address");
         }
-        if let Some(net) = self.cpe_ipv6_prefixes.iter().find(|net| net.prefix_len() == 0) {
+        if let Some(net) = self
+            .cpe_ipv6_prefixes
+            .iter()
+            .find(|net| net.prefix_len() == 0 || net.prefix_len() < 128 && net.addr().is_unicast_link_local())
+        {
             return invalid(CPE_IPV6_PREFIXES, net, "prefix");
         }
         if self.filter_groups.len() > 10 {

@@ -1,13 +1,15 @@
 //! The `[[domain]]` tables.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 
 use dpdk::Device;
-use sheath_control::config::{DomainConfig, MulticastRow, PrivacyPolicy};
+use sheath_control::Error;
+use sheath_control::config::{DomainConfig, MAX_SHARED_PER_MODEM, MulticastRow, PrivacyPolicy};
+use sheath_control::provisioning::Multicast;
 use sheath_dataplane::pipeline::Link;
 use sheath_wire::bpkm::SaType;
 use sheath_wire::packet::is_host_address;
-use sheath_wire::{MacAddr, Said, Suite};
+use sheath_wire::{MacAddr, Suite};
 
 use super::schema::Domain;
 use super::source::Source;
@@ -18,21 +20,15 @@ const MAX_PORTS: usize = 32;
 const DEFAULT_MTU: usize = 1500;
 
 /// What a domain has besides its [`DomainConfig`].
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Devices {
     pub(crate) network: Device,
     pub(crate) cable: Device,
     pub(crate) mac_port: Option<Device>,
 }
 
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Multicast {
-    pub(crate) rows: Vec<MulticastRow>,
-    pub(crate) members: Vec<(Said, MacAddr)>,
-}
-
-/// Three lists with one entry for each domain.
-type Domains = (Vec<DomainConfig>, Vec<Devices>, Vec<Multicast>);
+/// Each has one entry for each domain.
+type Domains = (Vec<DomainConfig>, Vec<Devices>, BTreeMap<u32, Multicast>);
 
 pub(super) fn resolve(
     source: &Source,
@@ -66,7 +62,8 @@ pub(super) fn resolve(
         let (network, cable) =
             (device("network", &table.network.device)?, device("cable", &table.cable.device)?);
         let mac_port = table.mac_port.as_ref().map(|port| device("mac_port", &port.device)).transpose()?;
-        Ok((config, Devices { network, cable, mac_port }, multicast(source, &key, table)?))
+        let multicast = (config.if_index, multicast(source, &key, table)?);
+        Ok((config, Devices { network, cable, mac_port }, multicast))
     };
     tables.iter().enumerate().map(one).collect()
 }
@@ -111,7 +108,7 @@ fn config(
 }
 
 fn multicast(source: &Source, key: &impl Fn(&str) -> String, table: &Domain) -> Result<Multicast, Failure> {
-    let mut all = Multicast::default();
+    let (mut all, mut memberships) = (Multicast::default(), BTreeMap::<MacAddr, HashSet<_>>::new());
     for (place, entry) in table.multicast.iter().enumerate() {
         let (kind, suite) = (entry.kind.unwrap_or(SaType::Static), entry.suite.unwrap_or(Suite::Des56));
         source.require(
@@ -126,7 +123,14 @@ fn multicast(source: &Source, key: &impl Fn(&str) -> String, table: &Domain) -> 
             })?;
             all.rows.push(row);
         }
-        all.members.extend(entry.modems.iter().map(|&mac| (entry.said, mac)));
+        for &mac in &entry.modems {
+            let saids = memberships.entry(mac).or_default();
+            all.members.extend(saids.insert(entry.said).then_some((entry.said, mac)));
+            if saids.len() > MAX_SHARED_PER_MODEM {
+                return Err(source
+                    .mistake(&key(&format!("multicast[{place}].modems")), Error::TooManyAssociations(mac)));
+            }
+        }
     }
     Ok(all)
 }

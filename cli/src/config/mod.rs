@@ -4,19 +4,19 @@ mod domains;
 pub(crate) mod filter;
 mod privacy;
 mod schema;
+mod snmp;
 mod source;
 mod subscribers;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-pub(crate) use domains::{Devices, Multicast};
+use domains::Devices;
 pub(crate) use schema::{BINDINGS, KernelChoice};
-use sheath_control::certs::TrustStore;
 use sheath_control::config::Config;
+use sheath_control::provisioning::Provisions;
 use sheath_dataplane::cipher::Kernel;
-use sheath_dataplane::classifier::Rules;
-use sheath_wire::GroupId;
+pub(crate) use snmp::Snmp;
 use source::Source;
 
 use crate::failure::Failure;
@@ -24,21 +24,29 @@ use crate::failure::Failure;
 pub(crate) const DEFAULT_SOCKET: &str = "/run/sheath/sheath.sock";
 pub(crate) const DEFAULT_MAX_HOSTS: usize = 100_000;
 
+const DEFAULT_STATE_DIR: &str = "/var/lib/sheath";
+
 /// A valid configuration.
 pub(crate) struct Settings {
+    pub(crate) fixed: Fixed,
+    pub(crate) provisions: Provisions,
+    pub(crate) snmp: Option<Snmp>,
+    pub(crate) warnings: Vec<String>,
+}
+
+/// What only a restart can change, apart from each domain's link.
+#[derive(Clone, PartialEq, Eq)]
+pub(crate) struct Fixed {
+    /// `None` keeps nothing.
+    pub(crate) state_dir: Option<PathBuf>,
     pub(crate) control_socket: Option<PathBuf>,
     pub(crate) eal_args: Vec<String>,
     /// Empty to use the last core that the process may run on.
     pub(crate) worker_cores: Vec<usize>,
     pub(crate) kernel: Kernel,
     pub(crate) max_hosts: usize,
-    pub(crate) control: Config,
-    /// One for each domain, as is `multicast`.
+    /// One for each domain.
     pub(crate) devices: Vec<Devices>,
-    pub(crate) multicast: Vec<Multicast>,
-    pub(crate) trust: TrustStore,
-    pub(crate) filters: BTreeMap<GroupId, Rules>,
-    pub(crate) warnings: Vec<String>,
 }
 
 impl Settings {
@@ -88,23 +96,25 @@ impl Settings {
                 ),
             );
         }
-        if file.snmp.is_some() {
-            warnings.push(source.say("snmp", "this build has no SNMP agent, so the table has no effect"));
-        }
-        let _ = file.state_dir;
-        Ok(Self {
-            control_socket: Some(
-                source.resolve(file.control_socket.as_deref().unwrap_or(Path::new(DEFAULT_SOCKET))),
-            ),
+        let snmp = file.snmp.as_ref().map(|table| table.resolve(&source, &mut warnings)).transpose()?;
+        let system = file.snmp.unwrap_or_default().system(&source)?;
+        let place = |path: Option<PathBuf>, default: &str| {
+            Some(source.resolve(&path.unwrap_or_else(|| default.into())))
+        };
+        let fixed = Fixed {
+            state_dir: place(file.state_dir, DEFAULT_STATE_DIR),
+            control_socket: place(file.control_socket, DEFAULT_SOCKET),
             eal_args: file.dpdk.eal_args,
             worker_cores: file.dpdk.worker_cores.unwrap_or_default(),
             kernel,
             max_hosts: max_hosts.unwrap_or(DEFAULT_MAX_HOSTS),
-            control: Config { domains, shared_secret, subscribers },
             devices,
-            multicast,
-            trust,
-            filters,
+        };
+        let config = Config { domains, shared_secret, subscribers };
+        Ok(Self {
+            fixed,
+            provisions: Provisions { config, trust, filters, multicast, system },
+            snmp,
             warnings,
         })
     }

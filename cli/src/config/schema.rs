@@ -21,7 +21,7 @@ pub(super) struct File {
     pub(super) registration: Registration,
     pub(super) privacy: Privacy,
     pub(super) submgt: Submgt,
-    pub(super) snmp: Option<toml::Table>,
+    pub(super) snmp: Option<super::snmp::Table>,
 }
 
 #[derive(Default, Deserialize)]

@@ -6,7 +6,7 @@ use std::time::{Instant, SystemTime};
 
 use dpdk::{Device, Eal};
 use sheath_control::Now;
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::failure::Failure;
 
@@ -79,6 +79,12 @@ pub(crate) fn stop_signal() -> Result<Arc<AtomicBool>, Failure> {
             .map_err(Failure::failed)?;
     }
     Ok(stop)
+}
+
+/// Set by SIGHUP.
+pub(crate) fn reload_signal() -> Result<Arc<AtomicBool>, Failure> {
+    let reload = Arc::new(AtomicBool::new(false));
+    signal_hook::flag::register(SIGHUP, reload.clone()).map(|_| reload).map_err(Failure::failed)
 }
 
 pub(crate) fn now(origin: Instant) -> Now {

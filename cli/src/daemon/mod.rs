@@ -1,8 +1,11 @@
 //! The running daemon: workers on their cores, and the control thread's loop.
 
 pub(crate) mod host;
+mod reload;
+pub(crate) mod snmp;
 mod workers;
 
+use std::path::Path;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::{Duration, Instant};
@@ -11,14 +14,19 @@ use dpdk::{Eal, Port};
 use host::Cores;
 use rand::rand_core::UnwrapErr;
 use rand::rngs::SysRng;
+use reload::Unchangeable;
 use sheath_control::Cmts;
+use sheath_control::certs::TrustStore;
+use sheath_control::provisioning::{Manager, Store};
 use sheath_dataplane::cipher::Kernel;
 use sheath_dataplane::tables::{self, Layout};
 use sheath_dataplane::worker::Lane;
+use sheath_snmp::{Contexts, Mib};
 use sheath_wire::{MAX_FRAME, l2tp};
+use snmp::{Datagram, Endpoint, Response};
 use workers::Workers;
 
-use crate::config::Settings;
+use crate::config::{Fixed, Settings};
 use crate::failure::Failure;
 use crate::files::print;
 use crate::socket::Server;
@@ -26,9 +34,20 @@ use crate::socket::Server;
 /// Workers make no system call, so they cannot wake the control thread. It looks this often.
 const IDLE_WAIT: Duration = Duration::from_millis(1);
 const QUEUED_JOBS: usize = 64;
+/// A worker that has not finished a batch in this time is stalled, and is not waited for.
+const WORKER_PATIENCE: Duration = Duration::from_millis(500);
 
-/// Work that another thread wants done on the control thread.
-pub(crate) type Job = Box<dyn FnOnce(&mut Core) + Send>;
+/// What another thread wants done on the control thread.
+pub(crate) enum Job {
+    Run(Box<dyn FnOnce(&mut Core) + Send>),
+    Snmp(Datagram),
+}
+
+impl From<Datagram> for Job {
+    fn from(datagram: Datagram) -> Self {
+        Self::Snmp(datagram)
+    }
+}
 
 /// The open ports of one domain.
 pub(crate) struct Ports {
@@ -39,29 +58,50 @@ pub(crate) struct Ports {
 
 /// What the control thread owns.
 pub(crate) struct Core {
-    pub(crate) cmts: Cmts,
+    pub(crate) manager: Manager,
     pub(crate) kernel: Kernel,
     pub(crate) worker_cores: Vec<usize>,
     pub(crate) origin: Instant,
+}
+
+impl Core {
+    /// Returns once every packet that is still to be sent will have met the latest change.
+    pub(crate) fn wait_for_workers(&mut self) {
+        let start = Instant::now();
+        while !self.manager.cmts.workers_are_current() && start.elapsed() < WORKER_PATIENCE {
+            std::thread::yield_now();
+        }
+    }
+}
+
+/// The CMTS as the default context, with any others beside it.
+struct Served<'a>(&'a mut Manager, Option<&'a mut dyn Contexts>);
+
+impl Contexts for Served<'_> {
+    fn open(&mut self, name: &[u8]) -> Option<Box<dyn Mib + '_>> {
+        if name.is_empty() { Some(Box::new(&mut *self.0)) } else { self.1.as_mut()?.open(name) }
+    }
 }
 
 pub(crate) struct Daemon {
     _server: Option<Server>,
     workers: Workers,
     jobs: (SyncSender<Job>, Receiver<Job>),
+    pub(crate) snmp: Option<Endpoint<Job>>,
     pub(crate) core: Core,
 }
 
-pub(crate) fn run(settings: Settings) -> Result<(), Failure> {
-    let (stop, cores) = (host::stop_signal()?, Cores::choose(&settings.worker_cores)?);
+pub(crate) fn run(path: &Path) -> Result<(), Failure> {
+    let (stop, hangup, settings) = (host::stop_signal()?, host::reload_signal()?, Settings::load(path)?);
+    let (cores, running) = (Cores::choose(&settings.fixed.worker_cores)?, Unchangeable::of(&settings));
     settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    let devices = settings
-        .devices
+    let (store, Fixed { eal_args, devices, kernel, .. }) = (open_store(&settings)?, &settings.fixed);
+    let all = devices
         .iter()
         .flat_map(|domain| [&domain.network, &domain.cable].into_iter().chain(&domain.mac_port));
-    let eal = host::start_dpdk(&settings.eal_args, cores.control, devices)?;
+    let eal = host::start_dpdk(eal_args, cores.control, all)?;
     let open = |device, max_frame| Port::open(eal, device, max_frame).map_err(Failure::failed);
-    let ports = settings.devices.iter().zip(&settings.control.domains).map(|(devices, domain)| {
+    let ports = devices.iter().zip(&settings.provisions.config.domains).map(|(devices, domain)| {
         Ok(Ports {
             network: open(&devices.network, MAX_FRAME)?,
             cable: open(&devices.cable, domain.link.mtu + l2tp::ETHERNET_LEN)?,
@@ -69,19 +109,28 @@ pub(crate) fn run(settings: Settings) -> Result<(), Failure> {
         })
     });
     let ports: Vec<Ports> = ports.collect::<Result<_, Failure>>()?;
-    let ready = format!(
-        "ready: MAC domains {}, worker cores {:?}, kernel {}\n",
-        ports.len(),
-        cores.workers,
-        settings.kernel
-    );
-    let mut daemon = Daemon::start(eal, &cores, settings, ports)?;
-    print(&ready)?;
+    let ready =
+        format!("ready: MAC domains {}, worker cores {:?}, kernel {kernel}", ports.len(), cores.workers);
+    let mut daemon = Daemon::start(eal, &cores, settings, store, ports)?;
+    let agent: String = daemon
+        .snmp
+        .iter()
+        .flat_map(|snmp| &snmp.addresses)
+        .map(|address| format!(", SNMP {address}"))
+        .collect();
+    print(&format!("{ready}{agent}\n"))?;
     while !stop.load(Ordering::Relaxed) {
-        daemon.turn(IDLE_WAIT)?;
+        daemon.turn(IDLE_WAIT, None)?;
+        if hangup.swap(false, Ordering::Relaxed) {
+            reload::reload(&mut daemon, path, &running);
+        }
     }
     tracing::info!("stopping");
     Ok(())
+}
+
+pub(crate) fn open_store(settings: &Settings) -> Result<Store, Failure> {
+    settings.fixed.state_dir.as_deref().map_or_else(Store::in_memory, Store::open).map_err(Failure::failed)
 }
 
 impl Daemon {
@@ -90,60 +139,89 @@ impl Daemon {
         eal: Eal,
         cores: &Cores,
         settings: Settings,
+        store: Store,
         ports: Vec<Ports>,
     ) -> Result<Self, Failure> {
-        let Settings { kernel, max_hosts, control, .. } = settings;
+        let Settings { fixed: Fixed { kernel, max_hosts, control_socket, .. }, provisions, snmp, .. } =
+            settings;
         host::pin(cores.control);
         tracing::info!("ciphers and classifier use the {kernel} kernel");
         let layout = Layout { domains: ports.len(), workers: cores.workers.len(), max_hosts, kernel };
         let (writer, readers) = tables::create(layout).map_err(Failure::usage)?;
         let mut lanes = Vec::new();
-        for (index, (domain, ports)) in control.domains.iter().zip(ports).enumerate() {
+        for (index, (domain, ports)) in provisions.config.domains.iter().zip(ports).enumerate() {
             lanes.extend(
                 Lane::pair(index, domain.link, kernel, [ports.network, ports.cable], ports.mac_port)
                     .map_err(Failure::usage)?,
             );
         }
 
-        let (origin, if_indices) =
-            (Instant::now(), control.domains.iter().map(|domain| domain.if_index).collect::<Vec<_>>());
-        let mut cmts = Cmts::new(control, settings.trust, writer, UnwrapErr(SysRng), host::now(origin));
-        for (group, rules) in settings.filters {
-            cmts.set_filter_group(group, rules).map_err(Failure::usage)?;
-        }
-        for (if_index, multicast) in if_indices.into_iter().zip(settings.multicast) {
-            (1..)
-                .zip(multicast.rows)
-                .try_for_each(|(index, row)| cmts.set_multicast_row(if_index, index, Some(row)))
-                .map_err(Failure::usage)?;
-            multicast
-                .members
-                .into_iter()
-                .try_for_each(|(said, mac)| cmts.set_multicast_member(if_index, said, mac, true))
-                .map_err(Failure::usage)?;
-        }
+        let origin = Instant::now();
+        let cmts = Cmts::new(
+            provisions.config.clone(),
+            TrustStore::default(),
+            writer,
+            UnwrapErr(SysRng),
+            host::now(origin),
+        );
+        let mut manager = Manager::new(cmts, store);
+        manager.load(provisions).map_err(|cause| {
+            Failure::Failed(format!(
+                "the configuration and the stored changes cannot be put into force: {cause}"
+            ))
+        })?;
 
         let jobs = mpsc::sync_channel(QUEUED_JOBS);
-        let server = settings.control_socket.map(|path| Server::start(&path, jobs.0.clone())).transpose()?;
+        let server = control_socket.map(|path| Server::start(&path, jobs.0.clone())).transpose()?;
+        let snmp = snmp
+            .map(|snmp| {
+                Endpoint::start(
+                    snmp,
+                    manager.store().next_boot().map_err(Failure::failed)?,
+                    origin,
+                    jobs.0.clone(),
+                )
+            })
+            .transpose()?;
         let workers = Workers::start(eal, &cores.workers, readers, lanes, origin)?;
         Ok(Self {
             _server: server,
             workers,
             jobs,
-            core: Core { cmts, kernel, worker_cores: cores.workers.clone(), origin },
+            snmp,
+            core: Core { manager, kernel, worker_cores: cores.workers.clone(), origin },
         })
     }
 
-    /// One turn of the control thread. With nothing to do, it waits up to `patience` for a job.
-    pub(crate) fn turn(&mut self, patience: Duration) -> Result<(), Failure> {
-        let busy = self.core.cmts.poll(host::now(self.core.origin));
+    /// One turn of the control thread: modems first, then at most one job. With nothing to do, it waits up to
+    /// `patience` for one. `contexts` are served by SNMP beside the CMTS.
+    pub(crate) fn turn(
+        &mut self,
+        patience: Duration,
+        contexts: Option<&mut dyn Contexts>,
+    ) -> Result<(), Failure> {
+        let busy = self.core.manager.cmts.poll(host::now(self.core.origin));
+        if let Some(snmp) = &mut self.snmp {
+            let clock = snmp.clock();
+            self.core.manager.notify_refusals(&mut snmp.agent, clock);
+            snmp.send_notifications();
+        }
         let job = if busy || patience.is_zero() {
             self.jobs.1.try_recv().ok()
         } else {
             self.jobs.1.recv_timeout(patience).ok()
         };
-        if let Some(job) = job {
-            job(&mut self.core);
+        match (job, &mut self.snmp) {
+            (Some(Job::Run(job)), _) => job(&mut self.core),
+            (Some(Job::Snmp(datagram)), Some(snmp)) => {
+                let response = snmp.handle(
+                    datagram,
+                    &mut Served(&mut self.core.manager, contexts.map(|contexts| contexts as _)),
+                );
+                self.core.wait_for_workers();
+                response.into_iter().for_each(Response::send);
+            }
+            _ => {}
         }
         self.workers.check()
     }

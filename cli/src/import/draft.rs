@@ -35,6 +35,11 @@ const ANY_PROTOCOL: u32 = 256;
 const TCP_OR_UDP: u32 = 257;
 const ANY_PORT: u32 = 65_536;
 
+/// Whether a word is a keyword, or what is left of one that was cut in two.
+pub(super) fn is_keyword_end(word: &str) -> bool {
+    KEYWORDS.iter().any(|(keyword, _)| keyword.ends_with(word))
+}
+
 #[derive(Default)]
 pub(super) struct Draft<'a> {
     lines: Vec<Line<'a>>,

@@ -33,8 +33,18 @@ enum Block {
 
 pub(super) fn statements(text: &str) -> Vec<(Line<'_>, Statement)> {
     let mut block = Block::None;
-    let read = |(number, raw)| {
-        let statement = read_line(raw, &mut block)?;
+    let mut last_rule = None;
+    let read = |(number, raw): (usize, _)| {
+        let statement =
+            read_line(raw, &mut block).or_else(|| continuation(raw, last_rule)).inspect(|statement| {
+                last_rule = if let Statement::Rule { group, index, .. } = *statement {
+                    Some((group, index))
+                } else {
+                    None
+                }
+            });
+        last_rule = last_rule.filter(|_| statement.is_some() || raw.trim().is_empty());
+        let statement = statement?;
         Some((Line { number, text: raw.trim() }, statement))
     };
     let mut found: Vec<_> = (1..).zip(text.lines()).filter_map(read).collect();
@@ -105,6 +115,15 @@ fn read_line(raw: &str, block: &mut Block) -> Option<Statement> {
             None
         }
     }
+}
+
+/// A line that a terminal wrapped off the rule before it. Reading the rule without it would widen the rule.
+fn continuation(raw: &str, last_rule: Option<(GroupId, RuleIndex)>) -> Option<Statement> {
+    let ((group, index), words) =
+        (last_rule?, owned(&raw.to_lowercase().split_whitespace().collect::<Vec<_>>()));
+    let first = words.first()?;
+    let continues = super::draft::is_keyword_end(first) || first.starts_with(|c: char| c.is_ascii_digit());
+    continues.then_some(Statement::Rule { group, index, words, negated: false })
 }
 
 /// Drops a prompt such as `cmts1(config)#` from a line that was copied off a terminal.

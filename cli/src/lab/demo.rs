@@ -1,6 +1,7 @@
 //! `sheath demo`: the daemon and simulated modems in one process, joined by DPDK ring ports.
 
 use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -19,18 +20,22 @@ use sheath_wire::{GroupId, MAX_FRAME, MacAddr, Sid, Suite};
 
 use super::site::{self, Load, Site};
 use super::{FRAMINGS, Outcome};
-use crate::config::{DEFAULT_MAX_HOSTS, KernelChoice, Settings};
+use crate::config::{DEFAULT_MAX_HOSTS, Fixed, KernelChoice, Settings, Snmp};
 use crate::daemon::host::{self, Cores};
-use crate::daemon::{Daemon, Ports};
+use crate::daemon::{self, Daemon, Ports};
 use crate::failure::Failure;
 use crate::files::print;
 use crate::show::align;
+use sheath_control::provisioning::Provisions;
+use sheath_snmp::{Access, Community};
 
 const MODEMS_PER_DOMAIN: usize = 8000;
 /// Below the longest frames, so that splitting and reassembly are exercised.
 const MTU: usize = 1900;
 const SIZES: &str = "64:5,84:10,256:10,1280:60,1518:10,2004:5";
 const BLOCK_EVERY: u32 = 20;
+const COMMUNITY: &str = "demo";
+const SNMP_PORT: u16 = 1161;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -58,15 +63,18 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     let (stop, cores) = (host::stop_signal()?, Cores::choose(&[])?);
     let pki = TestPki::generate().map_err(Failure::failed)?;
     let settings = settings(options, &pki)?;
-    let eal = host::start_dpdk(&settings.eal_args, cores.control, std::iter::empty())?;
+    let eal = host::start_dpdk(&settings.fixed.eal_args, cores.control, std::iter::empty())?;
     let _registration = eal.register_thread();
 
     let load =
         Load { sizes: SIZES.parse().map_err(Failure::failed)?, rate: None, block_every: Some(BLOCK_EVERY) };
     let (mut sites, mut ports, mut first_host) = (Vec::new(), Vec::new(), 0);
-    for (domain, modems) in
-        settings.control.domains.iter().zip(modems(options, &settings.control, &pki, &stop)?)
-    {
+    for (domain, modems) in settings.provisions.config.domains.iter().zip(modems(
+        options,
+        &settings.provisions.config,
+        &pki,
+        &stop,
+    )?) {
         let pair = |side| {
             Port::ring_pair(eal, &format!("{side}{}", domain.if_index), MAX_FRAME).map_err(Failure::failed)
         };
@@ -81,8 +89,12 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
         ));
         first_host += count;
     }
-    let mut daemon = Daemon::start(eal, &cores, settings, ports)?;
-    let outcome = super::exercise(&mut sites, options.seconds, &stop, || daemon.turn(Duration::ZERO))?;
+    let store = daemon::open_store(&settings)?;
+    let mut daemon = Daemon::start(eal, &cores, settings, store, ports)?;
+    daemon.snmp.iter().flat_map(|snmp| &snmp.addresses).for_each(suggest_commands);
+    let outcome = super::exercise(&mut sites, options.seconds, &stop, |modems| {
+        daemon.turn(Duration::ZERO, Some(modems))
+    })?;
     report(options, &daemon, &outcome)
 }
 
@@ -118,19 +130,44 @@ fn settings(options: &Options, pki: &TestPki) -> Result<Settings, Failure> {
     trust.add_ca(root, Trust::Root, Source::Configuration).map_err(Failure::failed)?;
     let memory = (128 + 96 * usize::from(count)).to_string();
     let shared_secret = Some(rand::random::<[u8; 16]>().into());
-    Ok(Settings {
+    let fixed = Fixed {
+        state_dir: None,
         control_socket: options.socket.clone(),
         eal_args: ["--no-huge", "-m", &memory, "--no-pci", "--no-shconf"].map(String::from).into(),
         worker_cores: Vec::new(),
         kernel: options.kernel.kernel().check().map_err(Failure::usage)?,
         max_hosts: DEFAULT_MAX_HOSTS,
-        control: Config { domains: (1..=count).map(domain).collect(), shared_secret, subscribers },
         devices: Vec::new(),
-        multicast: Vec::new(),
+    };
+    let provisions = Provisions {
+        config: Config { domains: (1..=count).map(domain).collect(), shared_secret, subscribers },
         trust,
         filters: [(group, Rules::from([(RuleIndex::try_from(1).map_err(Failure::failed)?, rule)]))].into(),
-        warnings: Vec::new(),
-    })
+        multicast: BTreeMap::new(),
+        system: ["", "sheath-demo", ""].map(String::from),
+    };
+    Ok(Settings { fixed, provisions, snmp: Some(agent()), warnings: Vec::new() })
+}
+
+/// On loopback, at the usual port for trials if that is free.
+fn agent() -> Snmp {
+    let port = UdpSocket::bind((Ipv4Addr::LOCALHOST, SNMP_PORT)).map_or(0, |_| SNMP_PORT);
+    let community =
+        Community { name: COMMUNITY.into(), access: Access { writable: true, ..Access::default() } };
+    Snmp {
+        listen: vec![(Ipv4Addr::LOCALHOST, port).into()],
+        config: sheath_snmp::Config { communities: vec![community], ..Default::default() },
+    }
+}
+
+fn suggest_commands(address: &SocketAddr) {
+    let modem = TestPki::mac(0);
+    eprintln!(
+        "While it runs, try these from Debian's snmp package:\n  \
+         snmpbulkwalk -v2c -c {COMMUNITY} {address} 1.3.6.1.2.1.10.127.1.3.3.1.9  # every modem's state\n  \
+         snmpget -v2c -c {COMMUNITY} {address} 1.3.6.1.3.83.4.1.6.1.11.10.1  # packets filtered\n  \
+         snmpset -v2c -c {COMMUNITY}@{modem} {address} 1.3.6.1.2.1.126.1.1.1.1.7.2 i 1  # one modem reauthorizes"
+    );
 }
 
 /// Each domain's modems. They cover every pairing of a suite and an upstream framing.
@@ -162,7 +199,7 @@ fn modems(
 
 fn report(options: &Options, daemon: &Daemon, outcome: &Outcome) -> Result<(), Failure> {
     let totals: Totals =
-        daemon.core.cmts.domains().flat_map(|domain| [domain.downstream, domain.upstream]).sum();
+        daemon.core.manager.cmts.domains().flat_map(|domain| [domain.downstream, domain.upstream]).sum();
     let drops: BTreeMap<_, _> = totals.drops().map(|(reason, count)| (reason.name(), count)).collect();
     let kernel = daemon.core.kernel;
     if options.json {

@@ -13,7 +13,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use sheath_control::config::DomainConfig;
 use sheath_modem::traffic::Tally;
-use sheath_modem::{Framing, Millis, Wiring};
+use sheath_modem::{Framing, Millis, ModemMib, Wiring};
+use sheath_snmp::Contexts;
 use sheath_wire::MacAddr;
 use sheath_wire::settings::{Settings, Timer, Timers};
 use site::Site;
@@ -133,14 +134,14 @@ impl Outcome {
 
 /// Brings the modems online, runs traffic for `seconds`, and waits for the last frames.
 ///
-/// `beside` runs between turns, for work that shares the thread.
+/// `beside` runs between turns, for work that shares the thread. It is given the modems' SNMP contexts.
 fn exercise(
     sites: &mut [Site],
     seconds: f64,
     stop: &AtomicBool,
-    mut beside: impl FnMut() -> Result<(), Failure>,
+    mut beside: impl FnMut(&mut dyn Contexts) -> Result<(), Failure>,
 ) -> Result<Outcome, Failure> {
-    let (origin, mut progress) = (Instant::now(), Progress::new());
+    let (origin, mut progress, mib) = (Instant::now(), Progress::new(), ModemMib::default());
     let is_stopped = || stop.load(Ordering::Relaxed);
     let mut phase = |sending: bool, is_done: &mut dyn FnMut(Millis, &Outcome) -> bool| {
         let (start, mut next_survey) = (origin.elapsed(), 0);
@@ -149,7 +150,7 @@ fn exercise(
             if !sites.iter_mut().fold(false, |busy, site| site.poll(now, sending) | busy) {
                 std::thread::sleep(Duration::from_micros(50));
             }
-            beside()?;
+            beside(&mut mib.contexts(sites.iter_mut().map(Site::plant).collect(), now))?;
             if now >= next_survey {
                 next_survey = now + SURVEY_INTERVAL;
                 let outcome = Outcome::survey(sites, (origin.elapsed() - start).as_secs_f64());

@@ -1,6 +1,9 @@
 //! `sheath sim`: simulated modems and their traffic as a process of their own.
 
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::mpsc::{self, SyncSender};
+use std::time::Instant;
 
 use dpdk::{Device, Port};
 use serde::de::DeserializeOwned;
@@ -12,11 +15,13 @@ use sheath_wire::{MAX_FRAME, Sid, Suite, l2tp};
 
 use super::pki::MAX_MODEMS;
 use super::site::{Load, Ports, Site};
-use crate::config::Settings;
+use crate::config::{Settings, Snmp};
 use crate::daemon::host::{self, Cores};
+use crate::daemon::snmp::{Datagram, Endpoint, Response};
 use crate::failure::Failure;
 use crate::files::print;
 use crate::show::align;
+use sheath_snmp::Engine;
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -68,22 +73,32 @@ pub(crate) struct Options {
     /// The percentage of BPKM messages to lose.
     #[arg(long, value_name = "PERCENT", default_value_t = 0, value_parser = clap::value_parser!(u8).range(0..=100))]
     lose: u8,
+    /// Multicast groups that a host behind each modem joins, so that the modem asks for their SAs.
+    #[arg(long, value_name = "GROUPS", value_delimiter = ',')]
+    join: Vec<IpAddr>,
     /// Run BPI 1.0 in place of BPI+.
     #[arg(long)]
     bpi_1_0: bool,
+    /// Serve each modem's MIBs here, to the configuration's communities and users, as `community@MAC` or v3 context MAC.
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    snmp: Option<SocketAddr>,
     /// Print the summary as JSON.
     #[arg(long)]
     json: bool,
 }
 
 pub(crate) fn run(options: &Options) -> Result<(), Failure> {
-    let control = Settings::load(&options.config)?.control;
+    let settings = Settings::load(&options.config)?;
+    let control = &settings.provisions.config;
     let domain =
         control.domains.iter().find(|domain| options.domain.is_none_or(|wanted| wanted == domain.if_index));
     let domain = domain.ok_or_else(|| {
         Failure::Usage(format!("{} has no domain with that if_index", options.config.display()))
     })?;
     let modems = modems(options, domain, control.shared_secret.as_deref().unwrap_or_default())?;
+
+    let (queue, datagrams) = mpsc::sync_channel(16);
+    let mut agent = options.snmp.map(|address| agent(&settings, address, queue)).transpose()?;
 
     let (stop, core) = (host::stop_signal()?, Cores::choose(&[])?.control);
     let (cable, [network, lan]) = (
@@ -103,13 +118,31 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
         Impairment { lost: f64::from(options.lose) / 100.0, seed: rand::random(), ..Impairment::default() };
     let load = Load { sizes: options.sizes.clone(), rate: options.rate, block_every: options.block_every };
     let mut sites = [Site::new((super::wiring(domain), impairment), modems, ports, 0, &load)];
-    let outcome = super::exercise(&mut sites, options.seconds, &stop, || Ok(()))?;
+    let outcome = super::exercise(&mut sites, options.seconds, &stop, |modems| {
+        if let (Some(agent), Ok(datagram)) = (&mut agent, datagrams.try_recv()) {
+            agent.handle(datagram, modems).into_iter().for_each(Response::send);
+        }
+        Ok(())
+    })?;
     print(&if options.json {
         format!("{:#}\n", serde_json::json!(outcome))
     } else {
         align(&outcome.rows())
     })?;
     outcome.verdict()
+}
+
+fn agent(
+    settings: &Settings,
+    address: SocketAddr,
+    queue: SyncSender<Datagram>,
+) -> Result<Endpoint<Datagram>, Failure> {
+    let daemons = settings
+        .snmp
+        .clone()
+        .ok_or_else(|| Failure::usage("--snmp needs an [snmp] table with a community or a user"))?;
+    let config = sheath_snmp::Config { targets: Vec::new(), ..daemons.config };
+    Endpoint::start(Snmp { listen: vec![address], config }, Engine::random(), Instant::now(), queue)
 }
 
 fn modems(options: &Options, domain: &DomainConfig, secret: &[u8]) -> Result<Vec<Config>, Failure> {
@@ -150,6 +183,7 @@ fn modems(options: &Options, domain: &DomainConfig, secret: &[u8]) -> Result<Vec
                 version: if options.bpi_1_0 { Version::Bpi } else { Version::BpiPlus },
                 suites: vec![suite],
                 early_authentication: domain.privacy.eae,
+                groups: options.join.clone(),
                 framing,
                 misbehaviour,
                 ..Config::new(identity, sid, &super::modem_settings(domain, framing), secret)

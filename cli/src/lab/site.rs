@@ -107,6 +107,10 @@ impl Site {
         }
     }
 
+    pub(super) fn plant(&mut self) -> &mut Plant {
+        &mut self.plant
+    }
+
     pub(super) fn honest(&self) -> impl Iterator<Item = &Modem> {
         self.plant.modems().take(self.honest)
     }

@@ -20,7 +20,7 @@ pub(super) type Render = Box<dyn FnOnce() -> Value + Send>;
 pub(super) type Refusal = Box<dyn Error + Send + Sync>;
 
 pub(super) fn handle(core: &mut Core, request: Request) -> Result<Render, Refusal> {
-    let cmts = &mut core.cmts;
+    let cmts = &mut core.manager.cmts;
     match request {
         Request::Modems => {
             let (totals, modems) = (cmts.state_totals(), cmts.modems().collect::<Vec<_>>());
@@ -69,13 +69,14 @@ pub(super) fn handle(core: &mut Core, request: Request) -> Result<Render, Refusa
         Request::ResetAddresses { mac } => cmts.reset_hosts(mac)?,
         Request::ResetKeys { domain, said } => cmts.reset_teks(chosen(cmts, domain)?, said)?,
         Request::SetMulticastMember { domain, said, mac, allowed } => {
-            cmts.set_multicast_member(chosen(cmts, domain)?, said, mac, allowed)?
+            let if_index = chosen(cmts, domain)?;
+            core.manager.set_multicast_member(if_index, said, mac, allowed)?;
         }
         Request::SetFilterGroup { group, rules } => {
-            cmts.set_filter_group(group, checked_rules(group, &rules)?)?
+            core.manager.set_filter_group(group, &checked_rules(group, &rules)?)?
         }
-        Request::SetCaTrust { index, trust } => cmts.trust_mut().set_trust(index, trust)?,
-        Request::SetHotListed { mac, listed } => cmts.trust_mut().set_hot_listed(mac, listed),
+        Request::SetCaTrust { index, trust } => core.manager.set_ca_trust(index, trust)?,
+        Request::SetHotListed { mac, listed } => core.manager.set_hot_listed(mac, listed)?,
     }
     now(Value::Null)
 }
@@ -155,6 +156,6 @@ fn runtime(core: &Core) -> Value {
         "uptime_seconds": core.origin.elapsed().as_secs(),
         "kernel": core.kernel,
         "worker_cores": core.worker_cores,
-        "domains": core.cmts.domains().map(domain).collect::<Vec<_>>(),
+        "domains": core.manager.cmts.domains().map(domain).collect::<Vec<_>>(),
     })
 }

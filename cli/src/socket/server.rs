@@ -111,7 +111,11 @@ fn parse(line: &[u8]) -> Result<Request, String> {
 
 fn submit(request: Request, jobs: &SyncSender<Job>) -> Result<Value, String> {
     let (reply, answer) = mpsc::sync_channel(1);
-    let sent = jobs.send(Box::new(move |core| drop(reply.send(handler::handle(core, request)))));
+    let sent = jobs.send(Job::Run(Box::new(move |core| {
+        let outcome = handler::handle(core, request);
+        core.wait_for_workers();
+        let _ = reply.send(outcome);
+    })));
     let render = sent.ok().and_then(|()| answer.recv().ok()).ok_or("the daemon is stopping")?;
     render.map(|render| render()).map_err(|cause| cause.to_string())
 }

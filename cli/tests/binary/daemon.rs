@@ -8,10 +8,10 @@ use serde_json::json;
 
 use crate::support::*;
 
-const SIM: &str = "sheath sim --config sheath.toml --pki pki --cable net_af_packet0,iface=rf1 --network net_af_packet1,iface=nsi1 --json";
+pub(crate) const SIM: &str = "sheath sim --config sheath.toml --pki pki --cable net_af_packet0,iface=rf1 --network net_af_packet1,iface=nsi1 --json";
 const FIRST_MODEM: &str = "02:cb:00:00:00:01";
 
-fn prepared(modems: usize, privacy: &str) -> Option<Place> {
+pub(crate) fn prepared(modems: usize, privacy: &str) -> Option<Place> {
     let place = Place::wired()?;
     place.run(&format!("sheath pki pki --modems {modems} --bits 768")).ok();
     place.write("sheath.toml", format!("{DOMAIN}[registration]\nshared_secret = \"s3cret\"\n[privacy]\nroot_certs = [\"pki/root.pem\"]\n{privacy}"));

@@ -131,6 +131,19 @@ fn a_rule_with_any_part_that_cannot_be_carried_is_left_out_and_its_lines_named()
 }
 
 #[test]
+fn a_rule_that_a_terminal_wrapped_is_joined_or_left_out() {
+    let start = "cable filter group 1 index 1 ip-proto 17 match-action drop";
+    assert_eq!(
+        import(format!("{start}\ndest-port 445\n")).1,
+        ["group=1, index=1, protocol=17, dst_port=445, action=drop"]
+    );
+    for rest in [" dest-port 4\n45", " de\nst-port 445", " dest-port\n445"] {
+        let (ran, rules) = import(format!("{start}{rest}\n"));
+        assert!(rules.is_empty() && ran.status == Some(1), "{rest}");
+    }
+}
+
+#[test]
 fn other_relevant_lines_are_named() {
     let lines = [
         "cable filter group 2000 index 1 match-action drop",

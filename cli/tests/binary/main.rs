@@ -5,4 +5,5 @@ mod daemon;
 mod demo;
 mod hosts;
 mod import;
+mod snmp;
 mod support;

@@ -14,7 +14,7 @@ pub(crate) const SHEATH: &str = env!("CARGO_BIN_EXE_sheath");
 
 /// One domain on two veth pairs. More keys may follow it.
 pub(crate) const DOMAIN: &str = r#"control_socket = "sheath.sock"
-
+state_dir = "state"
 [dpdk]
 eal_args = ["--no-huge", "-m", "256", "--no-pci", "--no-shconf"]
 
@@ -87,6 +87,8 @@ impl Place {
             place.run(&format!("ip link add {pair}0 up type veth peer name {pair}1")).ok();
             place.run(&format!("ip link set {pair}1 up")).ok();
         }
+        place.run("ip link set lo up").ok();
+        place.namespace.as_ref()?.set_ipv6("lo", true);
         Some(place)
     }
 
@@ -185,10 +187,15 @@ impl Drop for Namespace {
 pub(crate) struct Process(pub(crate) Option<Child>);
 
 impl Process {
-    pub(crate) fn signal(self, name: &str) -> Ran {
+    pub(crate) fn send(&self, name: &str) {
         let id = self.0.as_ref().unwrap().id();
         assert!(Command::new("sh").args(["-c", &format!("kill -{name} {id}")]).status().unwrap().success());
-        Ran::of({ self }.0.take().unwrap().wait_with_output().unwrap())
+    }
+
+    /// Sends a signal, and waits for the end.
+    pub(crate) fn signal(mut self, name: &str) -> Ran {
+        self.send(name);
+        Ran::of(self.0.take().unwrap().wait_with_output().unwrap())
     }
 }
 

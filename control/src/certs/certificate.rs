@@ -59,6 +59,12 @@ impl Name {
         part.map_or_else(String::new, |(_, value)| printable(value))
     }
 
+    /// The values of these attributes, in this order, joined by CR LF as the MIB shows a name.
+    fn bare(&self, order: [&str; 6]) -> String {
+        let values = order.iter().flat_map(|wanted| self.0.iter().filter(move |(label, _)| label == wanted));
+        values.map(|(_, value)| printable(value)).collect::<Vec<_>>().join("\r\n")
+    }
+
     /// The first part in which two names differ, from each.
     pub(super) fn difference(&self, other: &Self) -> [String; 2] {
         let same = self.0.iter().zip(&other.0).take_while(|(ours, theirs)| ours == theirs).count();
@@ -78,7 +84,7 @@ impl std::fmt::Display for Name {
 #[derive(Clone)]
 pub(super) struct Signed {
     digest: MessageDigest,
-    content: Vec<u8>,
+    pub(super) content: Vec<u8>,
     signature: Vec<u8>,
 }
 
@@ -159,6 +165,18 @@ impl Certificate {
 
     pub fn issuer(&self) -> String {
         self.issuer.to_string()
+    }
+
+    /// The subject and the issuer, in the MIB's form.
+    pub(crate) fn bare_names(&self) -> [String; 2] {
+        [
+            self.subject.bare(["O", "C", "ST", "L", "OU", "CN"]),
+            self.issuer.bare(["CN", "C", "ST", "L", "O", "OU"]),
+        ]
+    }
+
+    pub(crate) fn serial(&self) -> &[u8] {
+        &self.serial
     }
 
     /// Seconds since 1970.

@@ -62,7 +62,7 @@ pub struct Authority {
     pub trust: Trust,
     pub source: Source,
     /// Whether the operator chose its trust. Such a row is never evicted, and its distrust covers its key.
-    pub(super) deliberate: bool,
+    pub(crate) deliberate: bool,
     /// The rows whose keys verify its signature.
     pub(super) issuers: Vec<u32>,
     /// Each modem authorized under it holds a clone.
@@ -83,8 +83,10 @@ pub struct TrustStore {
     by_subject: HashMap<Name, Vec<u32>>,
     last_index: u32,
     presentations: u64,
-    /// Each modem's DER certificate, and whether it is trusted.
-    pub(super) provisioned: BTreeMap<MacAddr, (Vec<u8>, bool)>,
+    /// The indices of rows that the operator has not made active.
+    reserved: BTreeSet<u32>,
+    /// Each modem's certificate, and whether it is trusted.
+    pub(crate) provisioned: BTreeMap<MacAddr, (Certificate, bool)>,
     pub(super) hot_list: BTreeSet<MacAddr>,
     revoked: HashMap<Name, HashSet<Vec<u8>>>,
 }
@@ -110,17 +112,41 @@ impl TrustStore {
         trust: Trust,
         source: Source,
     ) -> Result<u32, TrustError> {
-        if let Some(why) = certificate.unfit_as_ca() {
-            return Err(TrustError::NotACa(why));
-        }
-        if trust == Trust::Root && !certificate.is_self_signed() {
-            return Err(TrustError::NotSelfSigned);
-        }
+        Self::check_ca(&certificate, trust)?;
         let index = match self.find(&certificate) {
             Some(index) => index,
             None => self.insert(certificate, trust, source)?,
         };
         self.set_trust(index, trust).map(|()| index)
+    }
+
+    pub(crate) fn check_ca(certificate: &Certificate, trust: Trust) -> Result<(), TrustError> {
+        match certificate.unfit_as_ca() {
+            Some(why) => Err(TrustError::NotACa(why)),
+            None if trust == Trust::Root && !certificate.is_self_signed() => Err(TrustError::NotSelfSigned),
+            None => Ok(()),
+        }
+    }
+
+    /// Makes an index hold a checked CA, or nothing. A reserved index is given to no learned CA.
+    pub(crate) fn put_ca(&mut self, index: u32, row: Option<(Certificate, Trust, Source)>, reserved: bool) {
+        let stays = |old: &Authority| row.as_ref().is_some_and(|row| row.0.der() == old.certificate.der());
+        if !self.authorities.get(&index).is_some_and(stays) {
+            self.remove(index);
+        }
+        self.reserved.remove(&index);
+        self.reserved.extend(reserved.then_some(index));
+        let Some((certificate, trust, source)) = row else { return };
+        if !self.authorities.contains_key(&index) {
+            self.link(index, certificate, trust, source);
+        }
+        self.authorities
+            .entry(index)
+            .and_modify(|ca| (ca.trust, ca.source, ca.deliberate) = (trust, source, true));
+    }
+
+    pub(crate) fn take_revocations(&mut self, from: Self) {
+        self.revoked = from.revoked;
     }
 
     /// Affects later Auth Requests only.
@@ -140,7 +166,7 @@ impl TrustStore {
         trusted: bool,
     ) -> Result<MacAddr, TrustError> {
         let mac = certificate.mac().ok_or(TrustError::NoMac)?;
-        self.provisioned.insert(mac, (certificate.der().to_vec(), trusted));
+        self.provisioned.insert(mac, (certificate.clone(), trusted));
         Ok(mac)
     }
 
@@ -199,11 +225,18 @@ impl TrustStore {
             .map(|row| row.0)
     }
 
-    /// Checks the new row's links once, in both directions, so that an Auth Request needs one signature check.
     fn insert(&mut self, certificate: Certificate, trust: Trust, source: Source) -> Result<u32, TrustError> {
         let mut indices = (0..MAX_INDEX).map(|step| (self.last_index + step) % MAX_INDEX + 1);
-        let index = indices.find(|index| !self.authorities.contains_key(index)).ok_or(TrustError::Full)?;
+        let index = indices
+            .find(|index| !self.authorities.contains_key(index) && !self.reserved.contains(index))
+            .ok_or(TrustError::Full)?;
         self.last_index = index;
+        self.link(index, certificate, trust, source);
+        Ok(index)
+    }
+
+    /// Checks a new row's links once, in both directions, so that an Auth Request needs one signature check.
+    fn link(&mut self, index: u32, certificate: Certificate, trust: Trust, source: Source) {
         let issuers =
             self.named(&certificate.issuer).filter(|(_, ca)| certificate.signed.is_by(&ca.certificate));
         let issuers = issuers.map(|row| row.0).collect();
@@ -219,7 +252,6 @@ impl TrustStore {
             index,
             Authority { certificate, trust, source, deliberate: false, issuers, users, last_presented: 0 },
         );
-        Ok(index)
     }
 
     /// Evicts the least recently presented CA that nothing depends on, if the table needs it.
@@ -232,14 +264,17 @@ impl TrustStore {
             return Ok(());
         }
         let victim = idle.min_by_key(|(_, ca)| (is_proven(ca), ca.last_presented)).map(|row| *row.0);
-        let (index, evicted) =
-            victim.and_then(|index| self.authorities.remove_entry(&index)).ok_or(TrustError::Full)?;
+        self.remove(victim.ok_or(TrustError::Full)?);
+        Ok(())
+    }
+
+    fn remove(&mut self, index: u32) {
+        let Some(evicted) = self.authorities.remove(&index) else { return };
         self.authorities.values_mut().for_each(|child| child.issuers.retain(|&issuer| issuer != index));
         if let Some(mut namesakes) = self.by_subject.remove(&evicted.certificate.subject) {
             namesakes.retain(|&other| other != index);
             self.by_subject
                 .extend((!namesakes.is_empty()).then_some((evicted.certificate.subject, namesakes)));
         }
-        Ok(())
     }
 }

@@ -143,7 +143,11 @@ impl TrustStore {
             Some(_) if certificate.key_der != presented.public_key => return Err(Refusal::OtherKey),
             Some(_) => {}
         }
-        match self.provisioned.get(&presented.mac).filter(|(der, _)| der == presented.der) {
+        // The wrapping round the signed part can be re-encoded, which must not shake off distrust.
+        let is_it = |(known, trusted): &&(Certificate, bool)| {
+            known.der() == presented.der || !trusted && known.signed.content == certificate.signed.content
+        };
+        match self.provisioned.get(&presented.mac).filter(is_it) {
             Some((_, true)) => return Ok(Accepted { chain: Vec::new() }),
             Some((_, false)) => return Err(Refusal::ModemUntrusted),
             None => {}

@@ -16,7 +16,9 @@ pub(super) struct AuthKeys {
     /// The older first. Boxed, so that growing the list leaves no copy of a key behind.
     #[expect(clippy::vec_box)]
     live: Vec<Box<LiveKey>>,
-    last_sequence: KeySeq,
+    pub(super) last_sequence: KeySeq,
+    /// When the key before the newest ends, or else when the first was made; and when the newest ends.
+    pub(super) expiries: Option<[Millis; 2]>,
     /// Whether the modem has signed a Key Request with the newer of two keys.
     acknowledged: bool,
     /// The identifier of the Auth Request last answered, by which a retransmission is known.
@@ -29,8 +31,9 @@ impl AuthKeys {
         self.live.retain(|key| now < key.expires);
     }
 
-    pub(super) fn clear(&mut self) {
+    pub(super) fn clear(&mut self, now: Millis) {
         self.live.clear();
+        self.expiries = self.expiries.map(|both| both.map(|at| at.min(now)));
     }
 
     pub(super) fn live(&self) -> impl DoubleEndedIterator<Item = &LiveKey> {
@@ -58,6 +61,7 @@ impl AuthKeys {
             let key = AuthKey::generate(version, |secret| rng.fill_bytes(secret));
             self.live.push(Box::new(LiveKey { key, sequence: self.last_sequence, expires }));
             self.acknowledged = false;
+            self.expiries = Some([self.expiries.map_or(now, |[_, last]| last), expires]);
         }
         &self.live[self.live.len() - 1]
     }

@@ -14,7 +14,7 @@ use crate::SECOND;
 use crate::certs::{Certificate, Presented, Refusal, Validity, rsa_public_key};
 use crate::config::PrivacyPolicy;
 use crate::services::Services;
-use crate::status::{History, Outcome};
+use crate::status::{History, LastRequest, Outcome, RefusedModem};
 
 /// How much of a modem's authorization to discard, as in docsBpi2CmtsAuthCmReset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -74,6 +74,7 @@ impl Domain {
         let answer = self
             .find_applicant(services, sender, request)
             .and_then(|applicant| self.authorize(services, sender, request, applicant));
+        self.list(services, sender.mac);
         match answer {
             Ok(None) => {}
             Ok(Some(reply)) => {
@@ -82,6 +83,12 @@ impl Domain {
             }
             Err(fault) => {
                 self.counters.auth_rejects += 1;
+                services.report(RefusedModem {
+                    mac: sender.mac,
+                    if_index: self.config.if_index,
+                    code: Some(fault.code),
+                    reason: fault.text.clone(),
+                });
                 services.warn(format_args!(
                     "refused to authorize {} (code {}): {}",
                     sender.mac, fault.code.0, fault.text
@@ -99,7 +106,7 @@ impl Domain {
     ) -> bool {
         let Some(modem) = self.modems.get_mut(&mac) else { return false };
         // The expiry timer stays, and ends the TEKs if the modem never comes back.
-        modem.attachment.keys.clear();
+        modem.attachment.keys.clear(services.now.millis);
         modem.history.last_reset = Some(reset);
         if reset == AuthReset::InvalidateTeks {
             let own: Vec<_> = modem.attachment.own_saids().collect();
@@ -212,6 +219,9 @@ impl Domain {
         applicant: Applicant,
     ) -> Result<Option<AuthReply>, Fault> {
         let shared = self.shared_associations(sender.mac);
+        let holder = self.modems.get(&sender.mac).filter(|_| matches!(applicant, Applicant::Holder));
+        let own_lifetime = self.modems.get(&sender.mac).and_then(|modem| modem.history.auth_lifetime);
+        let has_teks = holder.is_some_and(|modem| modem.in_service);
         let record = match applicant {
             Applicant::Holder => {
                 self.modems.get_mut(&sender.mac).map(|modem| (&mut modem.attachment, &mut modem.history))
@@ -229,8 +239,12 @@ impl Domain {
         history.auth_requests += 1;
         history.certificate = request.credentials.as_ref().map(|offered| offered.certificate.clone());
         history.validity = Validity::Unknown;
+        let version = if request.credentials.is_some() { Version::BpiPlus } else { Version::Bpi };
+        let first = history.request.as_ref().map_or(services.now.millis, |last| last.first);
+        history.request =
+            Some(LastRequest { version, public_key: request.identification.public_key.clone(), first });
 
-        let examiner = Examiner { services, policy: &self.config.privacy, sender, request };
+        let examiner = Examiner { services, policy: &self.config.privacy, sender, request, has_teks };
         let credential = match examiner.examine(attachment, history, announced_ca) {
             Ok(Some(credential)) => credential,
             Ok(None) => return Ok(None),
@@ -248,9 +262,9 @@ impl Domain {
         let is_other_kind = !old.is_some_and(is_same);
         // An AK that went to one key must never be sent to another.
         if is_other_kind {
-            attachment.keys.clear();
+            attachment.keys.clear(services.now.millis);
         }
-        let lifetime = Millis::from(self.config.privacy.auth_lifetime) * SECOND;
+        let lifetime = Millis::from(own_lifetime.unwrap_or(self.config.privacy.auth_lifetime)) * SECOND;
         let reply = reply(services, sender.identifier, attachment, &credential, lifetime, &shared)?;
         history.auth_replies += 1;
         history.outcome = None;
@@ -279,6 +293,7 @@ struct Examiner<'a> {
     policy: &'a PrivacyPolicy,
     sender: Sender,
     request: &'a AuthRequest,
+    has_teks: bool,
 }
 
 impl Examiner<'_> {
@@ -317,9 +332,8 @@ impl Examiner<'_> {
             }
         };
         history.validity = certificate.validity();
-        // A modem with keys keeps its suite, so a forged list cannot take its SA away or weaken it.
-        let kept =
-            attachment.credential.as_ref().map(|old| old.suite).filter(|_| !attachment.keys.is_empty());
+        // A modem with TEKs keeps its suite, so a forged list cannot take its SA away or weaken it.
+        let kept = attachment.credential.as_ref().map(|old| old.suite).filter(|_| self.has_teks);
         let is_offered = |suite: &Suite| offered.suites.contains(&suite.to_wire());
         let suite = match kept {
             Some(suite) => Some(suite).filter(is_offered),

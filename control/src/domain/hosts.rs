@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use sheath_dataplane::tables::{Host, Sighting};
+use sheath_dataplane::tables::{Host, Sighting, is_exclusive};
 use sheath_dataplane::{DropReason, Millis};
 use sheath_wire::packet::is_host_address;
 use sheath_wire::{MacAddr, Sid};
@@ -40,7 +40,7 @@ impl Owners {
         let wider =
             std::iter::successors(net.supernet(), IpNet::supernet).filter(|wider| wider.addr().is_ipv6());
         let wider = wider.filter_map(|wider| self.nets.get_key_value(&wider));
-        let inside = self.nets.range(net..=IpNet::from(net.broadcast()));
+        let inside = self.nets.range(net..=IpNet::from(net.broadcast())).take_while(|_| is_exclusive(net));
         wider.chain(inside).map(|(&held, &(modem, origin))| (held, modem, origin)).collect()
     }
 }
@@ -278,12 +278,13 @@ impl Domain {
             within_limit && self.owners.nets.len() < services.tables.layout().max_hosts + Sid::MAX.index();
         if !has_room
             || self.owners.nets.contains_key(&net)
-            || !services.tables.set_net(self.index, net, Some(modem.attachment.sid()))
+            || modem.holdings.addresses.iter().any(|row| row.net == net)
+            || is_exclusive(net) && !services.tables.set_net(self.index, net, Some(modem.attachment.sid()))
         {
             return false;
         }
         modem.holdings.add(net, origin, host, services.now.millis);
-        self.owners.nets.insert(net, (mac, origin));
+        self.owners.nets.extend(is_exclusive(net).then_some((net, (mac, origin))));
         self.note_addition(services, mac);
         true
     }

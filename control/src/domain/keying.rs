@@ -24,6 +24,8 @@ pub(super) struct Association {
     /// The modems that have been sent these keys.
     pub(super) holders: BTreeSet<MacAddr>,
     pub(super) counters: KeyCounters,
+    /// In seconds, in place of the domain's default.
+    pub(super) lifetime: Option<u32>,
 }
 
 pub(super) struct Tek {
@@ -105,7 +107,7 @@ impl Domain {
 
     /// Returns the modems that had the old keys. The new ones take new sequence numbers.
     pub(super) fn replace_teks(&mut self, services: &mut Services, said: Said) -> Option<BTreeSet<MacAddr>> {
-        let half_life = self.half_life();
+        let half_life = self.half_life(said);
         let association = self.associations.get_mut(&said)?;
         *association.teks =
             Tek::pair(services, association.suite(), association.teks[1].sequence.next(), half_life);
@@ -116,7 +118,7 @@ impl Domain {
 
     /// Retires the older TEK on time, whether or not the modem has fetched the next.
     pub(super) fn roll_over(&mut self, services: &mut Services, said: Said) {
-        let (now, half_life) = (services.now.millis, self.half_life());
+        let (now, half_life) = (services.now.millis, self.half_life(said));
         let Some(association) = self.associations.get_mut(&said).filter(|sa| sa.teks[0].expires <= now)
         else {
             return;
@@ -142,10 +144,17 @@ impl Domain {
     ) {
         // A random start makes it unlikely that frames under a predecessor's keys name a live one.
         let first = KeySeq::wrapping(services.rng.next_u32() as u8);
-        let teks = Box::new(Tek::pair(services, suite, first, self.half_life()));
+        let teks = Box::new(Tek::pair(services, suite, first, self.half_life(said)));
         self.associations.insert(
             said,
-            Association { kind, owner, teks, holders: BTreeSet::new(), counters: KeyCounters::default() },
+            Association {
+                kind,
+                owner,
+                teks,
+                holders: BTreeSet::new(),
+                counters: KeyCounters::default(),
+                lifetime: None,
+            },
         );
         self.publish_keys(services, said);
     }
@@ -187,7 +196,8 @@ impl Domain {
             return Err(Some(Fault::new(ErrorCode::UNAUTHORIZED_MODEM, "the modem has not registered")));
         };
         // The real modem would hear an Auth Invalid that was meant for its clone.
-        let is_clone = modem.is_protected() && !modem.could_have_sent(sender.grant);
+        let is_clone =
+            modem.is_protected() && (sender.grant.is_none() || !modem.could_have_sent(sender.grant));
         modem.attachment.keys.verify(sequence, signature, now).map_err(|fault| (!is_clone).then_some(fault))
     }
 
@@ -284,7 +294,11 @@ impl Domain {
         self.timers.set(Timer::Rollover(said), teks[0].expires);
     }
 
-    fn half_life(&self) -> Millis {
-        Millis::from(self.config.privacy.tek_lifetime) * SECOND / 2
+    pub(super) fn tek_lifetime(&self, said: Said) -> u32 {
+        self.associations.get(&said).and_then(|sa| sa.lifetime).unwrap_or(self.config.privacy.tek_lifetime)
+    }
+
+    fn half_life(&self, said: Said) -> Millis {
+        Millis::from(self.tek_lifetime(said)) * SECOND / 2
     }
 }

@@ -2,6 +2,7 @@
 
 mod auth_keys;
 mod authorization;
+mod directory;
 mod holdings;
 mod hosts;
 mod keying;
@@ -16,7 +17,10 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use authorization::Announcement;
 pub use authorization::AuthReset;
+use directory::Listings;
+pub(crate) use directory::{Directory, Tuning};
 use hosts::Owners;
+
 use keying::Association;
 use modem::{Claim, Modem};
 use next_hop::NextHop;
@@ -29,7 +33,7 @@ use sheath_wire::{MacAddr, Said, Sid};
 
 use crate::config::{DomainConfig, MulticastRow};
 use crate::services::Services;
-use crate::status::DomainCounters;
+use crate::status::{DomainCounters, MapCounters};
 use crate::timers::Timers;
 
 /// The most messages, events or timers of a domain in one poll, so that nothing else is starved.
@@ -48,7 +52,9 @@ pub(crate) struct Domain {
     parts: BTreeMap<Sid, Parts>,
     announcements: BTreeMap<Option<Sid>, Announcement>,
     associations: BTreeMap<Said, Association>,
-    multicast_map: BTreeMap<u32, MulticastRow>,
+    pub(crate) multicast_map: BTreeMap<u64, MulticastRow>,
+    pub(crate) map_counters: BTreeMap<u64, MapCounters>,
+    listings: Listings,
     multicast_members: BTreeSet<(MacAddr, Said)>,
     owners: Owners,
     next_hop: NextHop,
@@ -97,6 +103,8 @@ impl Domain {
             announcements: BTreeMap::new(),
             associations: BTreeMap::new(),
             multicast_map: BTreeMap::new(),
+            map_counters: BTreeMap::new(),
+            listings: Listings::default(),
             multicast_members: BTreeSet::new(),
             owners: Owners::default(),
             next_hop: NextHop::default(),
@@ -166,12 +174,16 @@ impl Domain {
     fn handle_message(&mut self, services: &mut Services, inbound: &Inbound) -> Option<()> {
         let management = Management::parse(&inbound.message)?;
         let mac = Some(management.source).filter(|&mac| mac.is_station() && mac != self.config.link.mac)?;
+        // Anyone can use a contention grant, so what comes in one must be signed to count for a protected modem.
+        let is_anonymous = inbound.sid.is_none() && self.modems.get(&mac).is_some_and(Modem::is_protected);
         if management.message_type != BPKM_REQ {
+            (!is_anonymous).then_some(())?;
             return self.handle_registration(services, inbound, &management);
         }
         let (Message { identifier, body }, signature) = Message::parse(management.body).ok()?;
         let sender = Sender { mac, grant: inbound.sid, identifier };
         match body {
+            Body::AuthRequest(_) if is_anonymous => return None,
             Body::AuthInfo { ca_certificate } => self.handle_auth_info(services, sender, &ca_certificate),
             Body::AuthRequest(request) => self.handle_auth_request(services, sender, &request),
             Body::KeyRequest { auth_sequence, said, .. } => {

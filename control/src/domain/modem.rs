@@ -27,6 +27,8 @@ pub(super) struct Modem {
     pub(super) in_service: bool,
     /// The modem's own address, from a DHCP acknowledgement.
     pub(super) ip: Option<IpAddr>,
+    /// When it took its SID.
+    pub(super) since: Millis,
     pub(super) history: History,
     /// The SID's counters when the modem took it.
     pub(super) baseline: [ModemTotals; 2],

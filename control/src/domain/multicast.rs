@@ -1,5 +1,6 @@
 //! Multicast maps, who may have their keys, and SA Map Requests.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use sheath_dataplane::tables::MulticastMap;
@@ -8,11 +9,8 @@ use sheath_wire::{MacAddr, Said};
 
 use super::{Domain, Sender};
 use crate::Error;
-use crate::config::MulticastRow;
+use crate::config::{MAX_SHARED_PER_MODEM, MulticastRow};
 use crate::services::Services;
-
-/// As many as fit in an Auth Reply beside the longest key.
-const MAX_SHARED_PER_MODEM: usize = 48;
 
 impl MulticastRow {
     /// Whether the row can stand beside `others`.
@@ -41,22 +39,25 @@ impl MulticastRow {
 }
 
 impl Domain {
-    /// Sets or removes a row. An SA has keys for as long as a row names it.
-    pub(crate) fn set_multicast_row(
-        &mut self,
-        services: &mut Services,
-        index: u32,
-        row: Option<MulticastRow>,
-    ) -> Result<(), Error> {
-        if let Some(row) = &row {
-            row.check(self.multicast_map.iter().filter(|other| *other.0 != index).map(|other| other.1))?;
-            if let Some(&modem) = self.sids.get(&row.said.into()) {
-                return Err(Error::SidInUse(row.said.into(), modem));
-            }
-        }
-        let old = self.multicast_map.remove(&index);
-        if let Some(row) = row {
-            self.multicast_map.insert(index, row);
+    /// Whether a whole map could be set. An error comes with the row at fault.
+    pub(crate) fn check_multicast_map(&self, map: &BTreeMap<u64, MulticastRow>) -> Result<(), (u64, Error)> {
+        let mut first_of_each = BTreeMap::new();
+        map.iter().try_for_each(|(&index, row)| {
+            let holder = self
+                .sids
+                .get(&row.said.into())
+                .map_or(Ok(()), |&modem| Err(Error::SidInUse(row.said.into(), modem)));
+            row.check([*first_of_each.entry(row.said).or_insert(row)].into_iter())
+                .and(holder)
+                .map_err(|cause| (index, cause))
+        })
+    }
+
+    /// Sets a checked map. An SA has keys for as long as a row names it.
+    pub(crate) fn set_multicast_map(&mut self, services: &mut Services, map: BTreeMap<u64, MulticastRow>) {
+        let old = std::mem::replace(&mut self.multicast_map, map.clone());
+        self.map_counters.retain(|index, _| map.contains_key(index));
+        for row in map.values() {
             if self
                 .associations
                 .get(&row.said)
@@ -72,12 +73,14 @@ impl Domain {
                 members.into_iter().for_each(|mac| self.announce(mac, row.said));
             }
         }
-        let map = MulticastMap(self.multicast_map.values().map(|row| (row.groups, row.said)).collect());
-        services.tables.set_multicast(self.index, map);
-        if let Some(old) = old.filter(|old| self.multicast_row(old.said).is_none()) {
-            self.drop_association(services, old.said);
-        }
-        Ok(())
+        services.tables.set_multicast(
+            self.index,
+            MulticastMap(map.values().map(|row| (row.groups, row.said)).collect()),
+        );
+        let named: BTreeSet<Said> = map.values().map(|row| row.said).collect();
+        old.values()
+            .filter(|row| !named.contains(&row.said))
+            .for_each(|row| self.drop_association(services, row.said));
     }
 
     /// Lets a modem have an SA's keys, or withdraws that and replaces the keys.
@@ -106,13 +109,22 @@ impl Domain {
         self.counters.map_requests += 1;
         let is_authorized = self.modems.get(&sender.mac).is_some_and(|modem| modem.is_protected());
         let reject = |code, text| Body::MapReject { group, fault: Fault::new(code, text) };
-        let body = match self.multicast_map.values().find(|row| row.groups.matches(group)) {
+        let found = self.multicast_map.iter().find(|(_, row)| row.groups.matches(group));
+        let body = match found.map(|(_, row)| row) {
             None => reject(ErrorCode::FLOW_NOT_MAPPED, "the group is not encrypted"),
             Some(row) if is_authorized && self.multicast_members.contains(&(sender.mac, row.said)) => {
                 Body::MapReply { group, association: row.descriptor() }
             }
             Some(_) => reject(ErrorCode::FLOW_NOT_AUTHORIZED, "the modem is not authorized for the group"),
         };
+        if let Some(counters) = found.map(|(&index, _)| self.map_counters.entry(index).or_default()) {
+            match &body {
+                Body::MapReject { fault, .. } => {
+                    (counters.rejects, counters.reject) = (counters.rejects + 1, Some(fault.clone()))
+                }
+                _ => counters.replies += 1,
+            }
+        }
         match body {
             Body::MapReply { .. } => self.counters.map_replies += 1,
             _ => self.counters.map_rejects += 1,

@@ -13,8 +13,9 @@ const RETRY: Millis = SECOND;
 /// How long an answer is believed before asking again. It stays in use meanwhile.
 const REFRESH: Millis = 60 * SECOND;
 
+/// Its address, and when that was first known.
 #[derive(Default)]
-pub(super) struct NextHop(pub(super) Option<MacAddr>);
+pub(super) struct NextHop(pub(super) Option<MacAddr>, pub(super) Millis);
 
 impl Domain {
     pub(super) fn start_next_hop(&mut self, services: &mut Services) {
@@ -48,7 +49,9 @@ impl Domain {
     }
 
     fn set_next_hop(&mut self, services: &mut Services, mac: MacAddr) {
-        self.next_hop.0 = Some(mac);
+        if self.next_hop.0.replace(mac).is_none() {
+            self.next_hop.1 = services.now.millis;
+        }
         services.tables.set_next_hop(self.index, mac);
     }
 }

@@ -10,7 +10,7 @@ use sheath_wire::{MacAddr, Sid, tlv};
 use super::modem::{Attachment, Stage};
 use super::{Domain, Timer, holdings};
 use crate::services::Services;
-use crate::status::Refused;
+use crate::status::{Refused, RefusedModem};
 use crate::{Error, SECOND};
 
 const MAX_PARTS: u8 = 16;
@@ -81,7 +81,7 @@ impl Domain {
         Some(())
     }
 
-    /// The MAC software is trusted, so no MIC is needed and a protected modem is no obstacle.
+    /// The MAC software is trusted, so no MIC is needed, and its registration replaces a protected modem's.
     pub(crate) fn add_modem(&mut self, services: &mut Services, new: NewModem) -> Result<(), Error> {
         let NewModem { mac, sids, settings } = new;
         if !mac.is_station() || mac == self.config.link.mac {
@@ -93,11 +93,17 @@ impl Domain {
         }
         sids.iter().try_for_each(|&sid| self.check_sid(mac, sid))?;
         let Some(settings) = settings else {
+            // Any clone can range, so ranging must cost an authorized modem nothing.
+            if self.modems.get(&mac).is_some_and(|modem| modem.is_protected()) {
+                return Err(Error::Authorized(mac));
+            }
             let settings = Settings { privacy: self.config.privacy.requires_eae(mac), ..Settings::default() };
+            self.check_unproven(services, mac, &settings)?;
             self.install(services, mac, Attachment::new(sids, Stage::Ranged, settings));
             return Ok(());
         };
         settings.check()?;
+        self.check_unproven(services, mac, &settings)?;
         self.check_policy(&settings)?;
         // An authorized modem keeps its keys, so that early authentication and added SIDs cost no traffic.
         let keeps_keys =
@@ -133,8 +139,10 @@ impl Domain {
         authentic: bool,
     ) -> Option<(Vec<u8>, bool)> {
         let now = services.now.millis;
-        let earlier =
-            self.parts.remove(&sid).filter(|parts| parts.mac == mac && parts.tlvs.len() == part.count.into());
+        let earlier = self
+            .parts
+            .remove(&sid)
+            .filter(|parts| parts.mac == mac && parts.tlvs.len() == usize::from(part.count));
         let mut parts = earlier.unwrap_or_else(|| Parts {
             mac,
             started: now,
@@ -179,14 +187,21 @@ impl Domain {
         }
         let settings = settings.map_err(|cause| refuse(reg::REJECT_SETTING, cause.into()))?;
         self.check_policy(&settings).map_err(|cause| refuse(reg::REJECT_SETTING, cause))?;
-        let permitted = match self.owners.modem_of(mac) {
-            _ if self.config.privacy.requires_eae(mac) && !authentic => Err(Error::EaeRequired),
-            _ if !settings.privacy && services.trust.hot_list().contains(&mac) => Err(Error::HotListed),
-            // Without privacy it could never prove that the address is its own.
-            Some(owner) if owner != mac && !settings.privacy => Err(Error::MacBehindModem(owner)),
-            _ => self.check_sid(mac, sid),
+        let permitted = match self.config.privacy.requires_eae(mac) && !authentic {
+            true => Err(Error::EaeRequired),
+            false => self.check_unproven(services, mac, &settings).and_then(|()| self.check_sid(mac, sid)),
         };
         permitted.map(|()| settings).map_err(|cause| refuse(reg::REJECT_OTHER, cause))
+    }
+
+    /// A modem without privacy enters service with no proof of its address.
+    fn check_unproven(&self, services: &Services, mac: MacAddr, settings: &Settings) -> Result<(), Error> {
+        match self.owners.modem_of(mac) {
+            _ if settings.privacy => Ok(()),
+            _ if services.trust.hot_list().contains(&mac) => Err(Error::HotListed),
+            Some(owner) if owner != mac => Err(Error::MacBehindModem(owner)),
+            _ => Ok(()),
+        }
     }
 
     fn check_policy(&self, settings: &Settings) -> Result<(), Error> {
@@ -249,7 +264,16 @@ impl Domain {
         self.counters.refused_registrations += 1;
         services.warn(format_args!("refused the registration of {mac} on SID {sid}: {}", refused.reason));
         let reason = refused.reason.clone();
-        let displaces = self.modems.get(&mac).is_some_and(|modem| modem.in_service || modem.is_protected());
+        services.report(RefusedModem {
+            mac,
+            if_index: self.config.if_index,
+            code: None,
+            reason: reason.clone(),
+        });
+        let displaces = self.modems.get(&mac).is_some_and(|modem| {
+            let has_only_ranged = modem.attachment.stage == Stage::Ranged && modem.attachment.sid() == sid;
+            modem.in_service && !has_only_ranged || modem.is_protected()
+        });
         if !displaces && self.check_sid(mac, sid).is_ok() {
             self.install(
                 services,

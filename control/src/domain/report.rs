@@ -1,7 +1,7 @@
 //! Describes a domain's state. Everything shown is derived from the keys and rows that are held.
 
 use sheath_dataplane::{Direction, Millis, ModemTotals};
-use sheath_wire::MacAddr;
+use sheath_wire::{MacAddr, Said};
 
 use super::Domain;
 use super::modem::{Modem, Stage};
@@ -15,7 +15,9 @@ impl Domain {
             Direction::BOTH.map(|direction| services.tables.totals(self.index, direction));
         DomainStatus {
             if_index: self.config.if_index,
+            link: self.config.link,
             next_hop: self.next_hop.0,
+            up_since: self.next_hop.1,
             counters: self.counters,
             downstream,
             upstream,
@@ -38,7 +40,12 @@ impl Domain {
         &self,
         services: &Services,
     ) -> impl Iterator<Item = AssociationStatus> {
-        self.associations.iter().map(|(&said, association)| AssociationStatus {
+        self.associations.keys().filter_map(|&said| self.association_status(services, said))
+    }
+
+    pub(crate) fn association_status(&self, services: &Services, said: Said) -> Option<AssociationStatus> {
+        self.associations.get(&said).map(|association| AssociationStatus {
+            lifetime: self.tek_lifetime(said),
             if_index: self.config.if_index,
             said,
             kind: association.kind,
@@ -48,6 +55,7 @@ impl Domain {
             teks: association.teks.each_ref().map(|tek| KeyStatus {
                 sequence: tek.sequence,
                 seconds_left: seconds_left(services, tek.expires),
+                expires: tek.expires,
             }),
             counters: association.counters.clone(),
         })
@@ -71,6 +79,7 @@ impl Domain {
         let auth_keys = attachment.keys.live().map(|key| KeyStatus {
             sequence: key.sequence,
             seconds_left: seconds_left(services, key.expires),
+            expires: key.expires,
         });
         ModemStatus {
             if_index: self.config.if_index,
@@ -102,6 +111,12 @@ impl Domain {
             downstream,
             upstream,
             history: modem.history.clone(),
+            auth_lifetime: modem.history.auth_lifetime.unwrap_or(self.config.privacy.auth_lifetime),
+            auth_sequence: attachment.keys.last_sequence,
+            auth_expiries: attachment.keys.expiries,
+            timers: attachment.settings.timers,
+            docsis_1_0: attachment.settings.docsis_1_0,
+            since: modem.since,
         }
     }
 

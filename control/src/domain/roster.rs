@@ -16,6 +16,9 @@ pub(super) const LISTED_OFFLINE: Millis = 24 * 3600 * SECOND;
 /// How long a claim lasts after its last message.
 const CLAIM_LIFETIME: Millis = 120 * SECOND;
 
+/// How long a modem may use its clear provisioning traffic before it must have registered.
+const RANGED_LIFETIME: Millis = 600 * SECOND;
+
 impl Domain {
     /// Whether `mac` may have a SID. A holder that is neither in service nor authorized gives way.
     pub(super) fn check_sid(&self, mac: MacAddr, sid: Sid) -> Result<(), Error> {
@@ -60,6 +63,7 @@ impl Domain {
         }
         self.install(services, mac, attachment);
         self.modems.entry(mac).and_modify(|modem| modem.history.absorb(history));
+        self.list(services, mac);
         true
     }
 
@@ -89,12 +93,14 @@ impl Domain {
             holdings: Holdings::default(),
             in_service: false,
             ip: None,
+            since: services.now.millis,
             history: History { outcome: None, ..history },
             published: None,
             last_invalid_sent: None,
             last_refusal_logged: None,
         };
         self.modems.insert(mac, modem);
+        self.list(services, mac);
         self.timers.set(Timer::Forget(mac), services.now.millis + LISTED_OFFLINE);
         self.watch_authorization(mac);
         self.publish(services, mac);
@@ -108,7 +114,10 @@ impl Domain {
     pub(super) fn enter_service(&mut self, services: &mut Services, mac: MacAddr) {
         let Some(modem) = self.modems.get_mut(&mac) else { return };
         modem.in_service = true;
-        self.timers.cancel(Timer::Forget(mac));
+        match modem.attachment.settings.privacy || modem.attachment.stage != Stage::Ranged {
+            true => self.timers.cancel(Timer::Forget(mac)),
+            false => self.timers.set(Timer::Forget(mac), services.now.millis + RANGED_LIFETIME),
+        }
         self.take_own_mac(services, mac, true);
         self.provision(services, mac);
     }
@@ -128,6 +137,7 @@ impl Domain {
             services.tables.clear_sid(self.index, sid);
         }
         self.release_everything(services, &modem);
+        self.unlist(services, &modem);
         [Timer::AuthExpiry(mac), Timer::Forget(mac), Timer::Ageing(mac)]
             .into_iter()
             .for_each(|timer| self.timers.cancel(timer));
@@ -136,6 +146,7 @@ impl Domain {
 
     /// Replaces the workers' entry for a modem.
     pub(super) fn publish(&mut self, services: &mut Services, mac: MacAddr) {
+        self.list(services, mac);
         let Some(modem) = self.modems.get_mut(&mac) else { return };
         let Some(profile) = modem.profile() else { return };
         modem.refresh_last_seen();

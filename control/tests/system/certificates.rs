@@ -166,6 +166,19 @@ fn provisioning_decides_only_for_the_identical_certificate_and_the_hot_list_beat
     let (mut lab, genuine) = (Lab::new(Setup::default()), identity(0));
     lab.cmts.trust_mut().provision_modem(&parsed(&genuine.certificate), false).unwrap();
     assert_refused(&mut lab, &genuine, Validity::InvalidModemUntrusted, "provisioned as untrusted");
+    // The same certificate, without the NULL after its outer, unsigned algorithm identifier.
+    let mut certificate = genuine.certificate.clone();
+    let null = certificate.len() - 256 - 5 - 2;
+    certificate.drain(null..null + 2);
+    let len = u16::from_be_bytes([certificate[2], certificate[3]]) - 2;
+    certificate[2..4].copy_from_slice(&len.to_be_bytes());
+    certificate[null - 12] -= 2;
+    assert_refused(
+        &mut lab,
+        &Identity { certificate, ..genuine.clone() },
+        Validity::InvalidModemUntrusted,
+        "provisioned as untrusted",
+    );
     assert_eq!(try_modem(&mut lab, &identity(0)), Ok(Validity::ValidChained));
     lab.cmts.trust_mut().provision_modem(&parsed(&genuine.certificate), true).unwrap();
     assert_eq!(try_modem(&mut lab, &genuine), Ok(Validity::ValidTrusted));

@@ -309,3 +309,39 @@ fn a_full_domain_stops_learning_and_resumes() {
     lab.cmts.remove_modem(lab.plant.modem(0).mac()).unwrap();
     assert!(lab.passes_traffic(1));
 }
+
+#[test]
+fn a_wide_prefix_takes_nothing_from_other_modems() {
+    let mut lab = lab_of(&[limited(9, true, true)]);
+    lab.up(0, &udp(1, "2001:db8::1")).unwrap();
+    lab.bring_online(modem(
+        1,
+        &Settings {
+            cpe_ipv6_prefixes: ["::/1", "2001:db8::/32"].map(|net| net.parse().unwrap()).into(),
+            ..limited(0, true, false)
+        },
+    ));
+    assert_eq!(["2001:db8::1", "2001:db8::2"].map(|ip| lab.up(0, &udp(1, ip))), [Ok(()); 2]);
+    assert_eq!(["2001:db8::2", "2001:db8::3"].map(|ip| lab.up(1, &udp(2, ip))), [Err(AddressTaken), Ok(())]);
+    assert!(
+        Settings { cpe_ipv6_prefixes: vec!["fe80::/64".parse().unwrap()], ..Settings::default() }
+            .check()
+            .is_err()
+    );
+}
+
+#[test]
+fn a_subscriber_cannot_send_a_lease_and_a_full_table_leaves_dhcpv6_its_neighbour_discovery() {
+    let mut lab = lab_of(&[Settings { max_cpe_mac: Some(1), ..limited(1, true, true) }]);
+    ["10.0.0.1", "fe80::1"].iter().for_each(|ip| lab.up(0, &udp(1, ip)).unwrap());
+    let forged = from_host(
+        host(1),
+        "10.0.0.1",
+        Transport::Udp(67, 68),
+        &bootp(2, host(1), [10, 0, 0, 7], &[53, 1, 5]),
+    );
+    assert_eq!(lab.up(0, &forged), Err(DhcpServer));
+    assert_eq!(lab.up(0, &neighbour(2, "fe80::2", 136, "fe80::2")), Ok(()));
+    assert!(lab.down(&to_host(host(2), "fe80::2", Transport::Raw(ICMPV6), &[135; 24])).is_ok());
+    assert_eq!(lab.up(0, &neighbour(2, "fe80::2", 136, "2001:db8::2")), Err(MacLimit));
+}

@@ -350,3 +350,58 @@ fn with_a_mac_port_the_mac_software_gets_and_answers_all_but_bpkm() {
     );
     assert_eq!(lab.drops(), [(DropReason::BadManagement, 1)].into());
 }
+
+#[test]
+fn ranging_proves_nothing_and_does_not_last() {
+    let mut lab = Lab::with_modems(Setup::default(), 1);
+    assert!(lab.passes_traffic(0));
+    let (victim, newcomer) = (lab.plant.modem(0).mac(), identity(1));
+    let mut range = |mac| lab.cmts.add_modem(IF_INDEX, NewModem { mac, sids: vec![sid(50)], settings: None });
+    assert_eq!(
+        [range(victim), range(host(1000))],
+        [Err(Error::Authorized(victim)), Err(Error::MacBehindModem(victim))]
+    );
+    assert!(lab.passes_traffic(0));
+
+    let frame = from_host(newcomer.mac, "10.1.0.1", UDP, b"provisioning");
+    for is_refused in [true, false] {
+        lab.cmts
+            .add_modem(IF_INDEX, NewModem { mac: newcomer.mac, sids: vec![sid(50)], settings: None })
+            .unwrap();
+        assert_eq!(send_clear(&mut lab, 50, &frame), Ok(()));
+        match is_refused {
+            true => assert_eq!(
+                Peer::new(newcomer.clone(), sid(50)).register(&mut lab, &Settings::default(), b"wrong"),
+                11
+            ),
+            false => lab.advance(600 * SECOND),
+        }
+        assert_eq!(send_clear(&mut lab, 50, &frame), Err(DropReason::UnknownSid));
+    }
+}
+
+#[test]
+fn forgeries_neither_count_in_contention_grants_nor_choose_the_suite() {
+    let mut lab = Lab::with_modems(Setup::default(), 1);
+    let (identity, closed) = (
+        lab.plant.modem(0).config().identity.clone(),
+        Settings { network_access: false, ..Settings::default() },
+    );
+    let mut forger = Peer::new(identity.clone(), sid(0x3fff));
+    let registration = [&[0, 1][..], &Config::new(identity, sid(1), &closed, SECRET).registration].concat();
+    assert!(forger.exchange(&mut lab, REG_REQ, &registration).is_empty());
+    let request = sheath_wire::bpkm::AuthRequest { saids: vec![1], ..forger.request() };
+    assert_eq!(forger.ask(&mut lab, sheath_wire::bpkm::Body::AuthRequest(request), None), None);
+    let guess = sheath_wire::bpkm::AuthKey::new(Version::BpiPlus, &[0; 20]).unwrap();
+    assert_eq!(forger.ask_key(&mut lab, 1, Default::default(), &guess), None);
+    lab.act(0, |modem, now| modem.reauthorize(now));
+    lab.advance(12 * HOUR);
+    assert_eq!(lab.state(0), "online(pt)");
+
+    forger.sid = sid(1);
+    forger.identifier = 200;
+    forger.register(&mut lab, &Settings::default(), SECRET);
+    forger.authorize(&mut lab).unwrap();
+    lab.restart(0);
+    assert_eq!(lab.status(0).suite, Some(Suite::Aes128));
+}

@@ -4,15 +4,14 @@ use std::net::IpAddr;
 
 use sheath_wire::MacAddr;
 use sheath_wire::dhcp::{self, HostType};
-use sheath_wire::packet::{self, Addresses, Content, IGMP};
+use sheath_wire::packet::{
+    self, Addresses, Content, IGMP, NEIGHBOUR_ADVERTISEMENT, NEIGHBOUR_SOLICITATION, ROUTER_SOLICITATION,
+};
 
 use crate::DropReason;
 use crate::tables::{Host, Modem, Sighting, View};
 
 const MULTICAST_LISTENER: [u8; 3] = [131, 132, 143];
-const ROUTER_SOLICITATION: u8 = 133;
-const NEIGHBOUR_SOLICITATION: u8 = 135;
-const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
 
 /// Why a frame may not pass, and the address at fault.
 pub(super) struct Refusal(pub(super) DropReason, pub(super) Option<IpAddr>);
@@ -49,6 +48,7 @@ struct Claims {
     dhcp: Option<dhcp::Request>,
     /// Whether it is of a kind that a host sends before it has an address.
     may_be_unaddressed: bool,
+    finds_neighbour: bool,
 }
 
 impl Claims {
@@ -58,8 +58,8 @@ impl Claims {
             Content::Arp(arp) => {
                 return Self {
                     addresses: [Some(arp.sender_ip.into()), None],
-                    dhcp: None,
                     may_be_unaddressed: true,
+                    ..Self::default()
                 };
             }
             Content::Ip(ip) => ip,
@@ -77,12 +77,16 @@ impl Claims {
             ],
             dhcp,
             may_be_unaddressed: dhcp.is_some() || joins || icmpv6.is_some_and(discovers),
+            finds_neighbour: ip.is_neighbour_discovery(),
         }
     }
 
-    /// DHCP, and duplicate address detection or its like.
+    /// DHCP, the link-local neighbour discovery that DHCPv6 needs, and duplicate address detection.
     fn passes_limits(&self) -> bool {
+        let is_link_local =
+            |address: &IpAddr| matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
         self.dhcp.is_some()
+            || self.finds_neighbour && self.addresses.iter().flatten().all(is_link_local)
             || self.may_be_unaddressed && self.addresses[0].is_some_and(|source| source.is_unspecified())
     }
 }
@@ -214,6 +218,7 @@ impl Admission<'_> {
             _ if !packet::is_host_address(address) => Err(DropReason::BadSource),
             _ if self.pending().any(|new| new.address == Some(address)) => Ok(false),
             _ if self.held_by_another(address) => Err(DropReason::AddressTaken),
+            _ if self.modem.may_use(address) => Ok(false),
             _ if !policy.learnable => Err(DropReason::NotLearnable),
             _ if !policy.has_room(used, address) => Err(DropReason::AddressLimit),
             _ => Ok(true),

@@ -4,7 +4,7 @@ use sheath_wire::checksum::strip_crc;
 use sheath_wire::mac::Kind;
 use sheath_wire::management::{BPKM_REQ, Management, REG_ACK, REG_REQ, REG_REQ_MP};
 use sheath_wire::packet::Content;
-use sheath_wire::{MacAddr, Sid};
+use sheath_wire::{MacAddr, Sid, dhcp};
 
 use super::admission::{Refusal, admit};
 use super::{Buffer, Output};
@@ -78,7 +78,8 @@ impl Delivery {
             return Err(DropReason::NotEncrypted);
         }
         self.check_subscriber(view, modem, pdu.bytes())?;
-        view.counters(Direction::Upstream).forwarded(Some(modem.profile.sid), len);
+        let destination = MacAddr::at(pdu.bytes(), 0).unwrap_or_default();
+        view.counters(Direction::Upstream).forwarded(Some(modem.profile.sid), destination, len);
         outputs.network.send(pdu);
         Ok(())
     }
@@ -97,6 +98,11 @@ impl Delivery {
     fn check_subscriber(&mut self, view: &View<'_>, modem: &Modem, frame: &[u8]) -> Result<(), DropReason> {
         let (host, policy) = (MacAddr::at(frame, 6).ok_or(DropReason::TooShort)?, &modem.profile.policy);
         let content = Content::parse(frame).map_err(|_| DropReason::BadPacket)?;
+        // Another domain on the same network would believe it.
+        if matches!(&content, Content::Ip(ip) if dhcp::Reply::parse(ip).is_some_and(|reply| reply.confirms_lease()))
+        {
+            return Err(DropReason::DhcpServer);
+        }
         let host_type =
             admit(view, modem, self.cmts, host, &content).map_err(|Refusal(reason, address)| {
                 let sid = modem.profile.sid;
@@ -138,11 +144,13 @@ impl Delivery {
     }
 
     fn pace(&mut self, sid: Option<Sid>, now: Millis) -> Result<(), DropReason> {
-        let Some(next) = sid.map(|sid| &mut self.paces[sid.index()].message) else { return Ok(()) };
+        // Contention grants share one allowance, which is ten times a SID's.
+        let (place, interval) = sid.map_or((0, MESSAGE_INTERVAL / 10), |sid| (sid.index(), MESSAGE_INTERVAL));
+        let next = &mut self.paces[place].message;
         if *next >= now + MESSAGE_BURST * MESSAGE_INTERVAL {
             return Err(DropReason::ManagementRate);
         }
-        *next = now.max(*next) + MESSAGE_INTERVAL;
+        *next = now.max(*next) + interval;
         Ok(())
     }
 }

@@ -109,14 +109,14 @@ impl Downstream {
 
         for (mut frame, passed) in frames.drain(..count).zip(verdicts) {
             let Some(Passed { modem, key }) = passed else { continue };
-            let len = frame.bytes().len() - CRC_LEN;
+            let (to, len) = (destination(&frame), frame.bytes().len() - CRC_LEN);
             let privacy = key.map(|key| Privacy {
                 element: Element::Down,
                 key: Some(key.sequence),
                 id: key.said.get(),
             });
             match add_header(&mut frame, Kind::Packet, privacy).and_then(|()| self.depi.send(frame, cable)) {
-                Ok(()) => counters.forwarded(modem, len),
+                Ok(()) => counters.forwarded(modem, to, len),
                 Err(reason) => counters.dropped(modem, reason),
             }
         }
@@ -150,7 +150,10 @@ fn decide<'a>(
     }
     let ip = ip_of(frame)?;
     let dhcp = ip.as_ref().and_then(dhcp::Reply::parse);
-    if host.is_some_and(|host| host.dhcp_only) && dhcp.is_none() {
+    if host.is_some_and(|host| host.dhcp_only)
+        && dhcp.is_none()
+        && !ip.is_some_and(|ip| ip.is_neighbour_discovery())
+    {
         return Err(DropReason::MacLimit);
     }
     if let (true, Some(ip)) = (profile.policy.active, &ip) {

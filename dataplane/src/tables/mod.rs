@@ -14,7 +14,7 @@ use index::Index;
 use journal::Journal;
 pub use journal::Sighting;
 pub use keys::{Keys, MaskError, MaskedAddress, MulticastMap};
-pub use modem::{Bindings, Host, Modem, ModemId, Policy, Profile, Protection};
+pub use modem::{Bindings, Host, Modem, ModemId, Policy, Profile, Protection, is_exclusive};
 use publish::Slot;
 pub(crate) use publish::prefetch;
 use sheath_wire::{GroupId, Sid};

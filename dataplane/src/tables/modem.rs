@@ -193,7 +193,12 @@ impl Modem {
         self.hosts.iter().map(|&(host, _)| host)
     }
 
-    /// The held address or prefix that covers `address`.
+    /// Whether any of its prefixes covers `address`, exclusive or not.
+    pub(crate) fn may_use(&self, address: IpAddr) -> bool {
+        self.prefixes.iter().any(|(prefix, _)| prefix.contains(&address))
+    }
+
+    /// The held address or exclusive prefix that covers `address`.
     #[inline]
     pub(crate) fn address(&self, address: IpAddr) -> Option<&Seen> {
         // An IPv6 packet must not pass for the IPv4 address that it embeds.
@@ -202,11 +207,19 @@ impl Modem {
         }
         match self.addresses.binary_search_by_key(&halves(address), |held| held.bits) {
             Ok(found) => self.addresses.get(found).map(|held| &held.seen),
-            Err(_) => {
-                self.prefixes.iter().find(|(prefix, _)| prefix.contains(&address)).map(|(_, seen)| seen)
-            }
+            Err(_) => self
+                .prefixes
+                .iter()
+                .find(|(prefix, _)| is_exclusive(*prefix) && prefix.contains(&address))
+                .map(|(_, seen)| seen),
         }
     }
+}
+
+/// Whether holding `net` keeps other modems from it. No MIC covers TLV 61, so a prefix wider than any one
+/// subscriber's only lets its modem use the addresses in it that nobody holds.
+pub fn is_exclusive(net: IpNet) -> bool {
+    net.addr().is_ipv4() || net.prefix_len() >= 48
 }
 
 /// An address as IPv6, with IPv4 mapped into it.

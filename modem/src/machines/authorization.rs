@@ -6,7 +6,7 @@ use sheath_wire::settings::Timer;
 use sheath_wire::{KeySeq, Said, Suite};
 
 use super::Context;
-use crate::{Millis, Misbehaviour};
+use crate::{Millis, Misbehaviour, SECOND};
 
 /// Numbered as in docsBpi2CmAuthState.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -60,6 +60,8 @@ pub(crate) struct Authorization {
     /// Of the request that is outstanding.
     pub(crate) identifier: u8,
     pub(crate) counters: AuthCounters,
+    /// Of the key before the newest, and of the newest. Until there are two, when the machine started.
+    pub(crate) expiries: [Millis; 2],
     /// The newest first.
     keys: Vec<(KeySeq, AuthKey)>,
     knows_said: bool,
@@ -78,7 +80,7 @@ impl Authorization {
         use AuthState::*;
         match (self.state, event) {
             (Start, AuthEvent::Provisioned { registered }) => {
-                self.knows_said = registered;
+                (self.knows_said, self.expiries) = (registered, [context.now; 2]);
                 self.identifier = context.new_identifier();
                 self.request(AuthWait, context);
             }
@@ -150,6 +152,9 @@ impl Authorization {
             let len = config.identity.key.private_decrypt(&reply.encrypted_key, &mut secret, padding).ok()?;
             AuthKey::new(config.version, &secret[..len])?
         };
+        let is_new = self.newest_key().is_none_or(|old| old.0 != reply.sequence);
+        self.expiries =
+            [self.expiries[usize::from(is_new)], context.now + Millis::from(reply.lifetime) * SECOND];
         self.keys.retain(|old| old.0 != reply.sequence);
         self.keys.insert(0, (reply.sequence, key));
         self.keys.truncate(2);

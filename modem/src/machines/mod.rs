@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 pub use authorization::{AuthCounters, AuthState};
 pub(crate) use authorization::{AuthEvent, Authorization, Notice};
 pub use mapping::MapState;
-pub(crate) use mapping::{MapEvent, MapMachine};
+pub(crate) use mapping::{MapCounters, MapEvent, MapMachine};
 use sheath_wire::bpkm::{Body, HmacKey, Identification, Message};
 use sheath_wire::management::BPKM_REQ;
 pub use tek::{TekCounters, TekState};

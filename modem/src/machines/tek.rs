@@ -6,7 +6,7 @@ use sheath_wire::{KeySeq, Said, Suite, TrafficKey};
 
 use super::{Authorization, Context};
 use crate::cipher::PacketCipher;
-use crate::{Millis, Misbehaviour};
+use crate::{Millis, Misbehaviour, SECOND};
 
 /// Numbered as in docsBpi2CmTEKState.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -53,12 +53,24 @@ pub(crate) struct TekMachine {
     pub(crate) counters: TekCounters,
     /// The older first.
     pub(crate) keys: Vec<(KeySeq, PacketCipher)>,
+    /// Of the last keys that it had, or else when it started.
+    pub(crate) expiries: [Millis; 2],
 }
 
 impl TekMachine {
-    pub(crate) fn new(said: Said, kind: SaType, suite: Suite) -> Self {
+    pub(crate) fn new(said: Said, kind: SaType, suite: Suite, now: Millis) -> Self {
         let (state, counters) = (TekState::Start, TekCounters::default());
-        Self { said, kind, suite, state, timer: None, identifier: 0, counters, keys: Vec::new() }
+        Self {
+            said,
+            kind,
+            suite,
+            state,
+            timer: None,
+            identifier: 0,
+            counters,
+            keys: Vec::new(),
+            expiries: [now; 2],
+        }
     }
 
     pub(crate) fn is_waiting(&self) -> bool {
@@ -115,6 +127,8 @@ impl TekMachine {
         });
         if let (Some(keys), Some(newest)) = (keys.collect(), reply.teks.last()) {
             (self.state, self.keys) = (TekState::Operational, keys);
+            self.expiries =
+                [&reply.teks[0], newest].map(|tek| context.now + Millis::from(tek.lifetime) * SECOND);
             self.timer = Some(context.now + context.config.renewal(newest.lifetime, Timer::TekGrace));
         }
     }

@@ -16,6 +16,9 @@ pub const IGMP: u8 = 2;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 pub const ICMPV6: u8 = 58;
+pub const ROUTER_SOLICITATION: u8 = 133;
+pub const NEIGHBOUR_SOLICITATION: u8 = 135;
+pub const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
 
 const VLAN_TAGS: [u16; 3] = [0x8100, 0x88a8, 0x9100];
 /// Smaller values of the EtherType field are 802.3 lengths.
@@ -138,6 +141,11 @@ impl<'a> Ip<'a> {
     pub fn icmpv6_type(&self) -> Option<u8> {
         let is_icmpv6 = matches!(self.addresses, Addresses::V6(_)) && self.protocol == ICMPV6;
         self.payload.first().copied().filter(|_| is_icmpv6 && self.fragment_offset == 0)
+    }
+
+    /// Whether it is a router or neighbour solicitation or advertisement.
+    pub fn is_neighbour_discovery(&self) -> bool {
+        matches!(self.icmpv6_type(), Some(ROUTER_SOLICITATION..=NEIGHBOUR_ADVERTISEMENT))
     }
 
     /// The target of a neighbour solicitation or advertisement.

@@ -1,0 +1,174 @@
+//! The operator's lasting settings: the configuration file, overlaid with the changes in the store.
+
+pub(crate) mod convert;
+mod file;
+mod plan;
+pub(crate) mod rows;
+mod store;
+
+use std::rc::Rc;
+
+pub use file::{Multicast, Provisions};
+use plan::Plan;
+use rows::{Edits, Field, Key, Kind, Row, Rows, mac_index};
+use sheath_dataplane::classifier::Rules;
+use sheath_wire::{GroupId, MacAddr, Said};
+use store::Override;
+pub use store::{Store, StoreError};
+
+use crate::certs::{Trust, TrustError};
+use crate::{Cmts, mib};
+
+/// Why one row is not valid.
+pub(crate) type Fault = Box<dyn std::error::Error + Send + Sync>;
+
+/// Why a change was refused. Nothing has changed.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{}: {cause}", row.0)]
+    Invalid { row: RowName, cause: Fault },
+    #[error(transparent)]
+    Store(#[from] StoreError),
+    #[error(transparent)]
+    Operation(#[from] crate::Error),
+    #[error(transparent)]
+    Trust(#[from] TrustError),
+}
+
+/// The row at fault.
+#[derive(Debug)]
+pub struct RowName(pub(crate) Key);
+
+/// The control plane with its lasting settings. It is also the CMTS's [`sheath_snmp::Mib`].
+pub struct Manager {
+    /// Lasting settings must be changed through the manager, or they are not stored.
+    pub cmts: Cmts,
+    /// What is in force.
+    pub(crate) rows: Rows,
+    pub(crate) registry: Rc<mib::Registry>,
+    pub(crate) notices_sent: u32,
+    file: Rows,
+    store: Store,
+}
+
+impl Manager {
+    /// `cmts` should have no certificates, rules or multicast rows of its own. Call [`Self::load`] next.
+    pub fn new(cmts: Cmts, store: Store) -> Self {
+        Self {
+            cmts,
+            rows: Rows::new(),
+            registry: mib::registry().into(),
+            notices_sent: 0,
+            file: Rows::new(),
+            store,
+        }
+    }
+
+    pub fn store(&mut self) -> &mut Store {
+        &mut self.store
+    }
+
+    /// Replaces one filter group.
+    pub fn set_filter_group(&mut self, group: GroupId, rules: &Rules) -> Result<(), Error> {
+        let prefix = [group.get().into()];
+        let old =
+            [Kind::Filter, Kind::TcpUdpFilter].into_iter().flat_map(|kind| kind.under(&self.rows, &prefix));
+        let mut edits: Edits = old.map(|(key, _)| (key.clone(), None)).collect();
+        edits.extend(rules.iter().flat_map(|(&index, rule)| convert::rule_edits(group, index, rule)));
+        self.commit(edits)
+    }
+
+    pub fn set_ca_trust(&mut self, index: u32, trust: Trust) -> Result<(), Error> {
+        let key = Kind::Ca.at([index]);
+        let row = self.row(&key).ok_or(TrustError::NoSuchCa(index))?;
+        let changed = row.clone().with(Field::Trust, convert::trust_number(trust));
+        check_root_is_fixed(&row, &changed)?;
+        self.commit([(key, Some(changed))].into())
+    }
+
+    pub fn set_hot_listed(&mut self, mac: MacAddr, listed: bool) -> Result<(), Error> {
+        self.commit([(Kind::HotList.at(mac_index(mac)), listed.then(|| Kind::HotList.blank()))].into())
+    }
+
+    /// Refuses a change that would do nothing, so that a mistyped withdrawal does not look like one that worked.
+    pub fn set_multicast_member(
+        &mut self,
+        if_index: u32,
+        said: Said,
+        mac: MacAddr,
+        allowed: bool,
+    ) -> Result<(), Error> {
+        let domain = self.cmts.domain(if_index).ok_or(crate::Error::NoSuchDomain(if_index))?;
+        let key = member_key(if_index, said, mac);
+        match allowed {
+            true if domain.multicast_map.values().all(|row| row.said != said) => {
+                Err(crate::Error::NoSuchAssociation(said).into())
+            }
+            false if !self.rows.contains_key(&key) => Err(crate::Error::NotAMember(mac, said).into()),
+            _ => self.commit([(key, allowed.then(|| Kind::MulticastMember.blank()))].into()),
+        }
+    }
+
+    /// A row that is provisioned, or a CA that was learned.
+    pub(crate) fn row(&self, key: &Key) -> Option<Row> {
+        let learned = || {
+            self.cmts
+                .trust()
+                .authorities()
+                .get(&key.index[0])
+                .filter(|_| key.kind == Kind::Ca)
+                .map(convert::ca_row)
+        };
+        self.rows.get(key).cloned().or_else(learned)
+    }
+
+    /// Checks the edits as a whole, stores them, and puts them into force.
+    pub(crate) fn commit(&mut self, edits: Edits) -> Result<(), Error> {
+        let stored = |(key, value): (&Key, &Option<Row>)| {
+            let file_value = self.file.get(key).cloned();
+            (key.clone(), (*value != file_value).then(|| Override { value: value.clone(), file_value }))
+        };
+        let overrides = edits.iter().map(stored).collect();
+        self.carry_out(edits, overrides)
+    }
+
+    fn carry_out(&mut self, edits: Edits, overrides: Vec<(Key, Option<Override>)>) -> Result<(), Error> {
+        let edited: Vec<Key> = edits.keys().cloned().collect();
+        let undo = self.swap(edits);
+        let plan = Plan::check(&self.cmts, &self.rows, &edited)
+            .map_err(|(key, cause)| Error::Invalid { row: RowName(key), cause });
+        match plan.and_then(|plan| Ok(self.store.write(overrides).map(|()| plan)?)) {
+            Ok(plan) => {
+                plan.apply(&mut self.cmts, &self.rows);
+                Ok(())
+            }
+            Err(error) => {
+                self.swap(undo);
+                Err(error)
+            }
+        }
+    }
+
+    /// Makes the edits in the rows alone, and returns those that undo them.
+    fn swap(&mut self, edits: Edits) -> Edits {
+        let swap = |(key, row): (Key, Option<Row>)| {
+            let old = self.rows.remove(&key);
+            self.rows.extend(row.map(|row| (key.clone(), row)));
+            (key, old)
+        };
+        edits.into_iter().map(swap).collect()
+    }
+}
+
+fn member_key(if_index: u32, said: Said, mac: MacAddr) -> Key {
+    Kind::MulticastMember.at([if_index, said.get().into()].into_iter().chain(mac_index(mac)))
+}
+
+/// Once a CA's row has been complete, it neither becomes a root nor stops being one.
+pub(crate) fn check_root_is_fixed(old: &Row, new: &Row) -> Result<(), TrustError> {
+    let [was_root, is_root] =
+        [old, new].map(|row| row.number(Field::Trust) == convert::trust_number(Trust::Root));
+    let keeps_certificate = old.0.contains_key(&Field::Certificate)
+        && old.bytes(Field::Certificate) == new.bytes(Field::Certificate);
+    if was_root != is_root && keeps_certificate { Err(TrustError::RootIsFixed) } else { Ok(()) }
+}

@@ -1,0 +1,219 @@
+//! What the operator provisions, as rows of cells in the MIBs' own terms.
+//!
+//! The file, SNMP and the control socket all become edits to these rows, so one validation and one store serve all.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use sheath_snmp::Cell;
+use sheath_wire::MacAddr;
+
+/// A kind of row. The serialized names and the indices are part of the store's format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Kind {
+    /// By sub-identifier in the system group.
+    System,
+    /// By sub-identifier among DOCS-SUBMGT-MIB's scalars.
+    SubscriberDefault,
+    /// By ifIndex, and column of the base table.
+    DomainDefault,
+    /// By group and index.
+    Filter,
+    TcpUdpFilter,
+    /// By index.
+    Ca,
+    /// By MAC address.
+    ModemCertificate,
+    HotList,
+    /// By ifIndex and index.
+    MulticastMap,
+    /// By ifIndex, IPv4 address and prefix length.
+    BpiMulticastMap,
+    /// By ifIndex, SAID and MAC address.
+    MulticastMember,
+}
+
+/// A cell's name. The serialized names are part of the store's format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Field {
+    /// The one cell of a scalar.
+    Value,
+    Status,
+    SrcAddr,
+    SrcMask,
+    DstAddr,
+    DstMask,
+    Protocol,
+    TosValue,
+    TosMask,
+    Action,
+    SrcPort,
+    DstPort,
+    FlagValues,
+    FlagMask,
+    Certificate,
+    Trust,
+    Source,
+    AddressType,
+    Address,
+    MaskType,
+    Mask,
+    Said,
+    SaType,
+    Cipher,
+    Authentication,
+}
+
+/// RowStatus.
+pub(crate) const ACTIVE: i64 = 1;
+pub(crate) const NOT_IN_SERVICE: i64 = 2;
+pub(crate) const NOT_READY: i64 = 3;
+/// TruthValue, which is also how trusted and untrusted are numbered.
+pub(crate) const TRUE: i64 = 1;
+pub(crate) const FALSE: i64 = 2;
+pub(crate) const ANY_PROTOCOL: i64 = 256;
+pub(crate) const ANY_PORT: i64 = 65_536;
+/// Where a certificate came from.
+pub(crate) const FROM_SNMP: i64 = 1;
+pub(crate) const FROM_FILE: i64 = 2;
+pub(crate) const FROM_MODEM: i64 = 5;
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Key {
+    pub(crate) kind: Kind,
+    pub(crate) index: Vec<u32>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Row(pub(crate) BTreeMap<Field, Cell>);
+
+pub(crate) type Rows = BTreeMap<Key, Row>;
+/// `None` removes a row.
+pub(crate) type Edits = BTreeMap<Key, Option<Row>>;
+
+impl Kind {
+    pub(crate) fn at(self, index: impl IntoIterator<Item = u32>) -> Key {
+        Key { kind: self, index: index.into_iter().collect() }
+    }
+
+    pub(crate) fn index_len(self) -> usize {
+        match self {
+            Self::System | Self::SubscriberDefault | Self::Ca => 1,
+            Self::DomainDefault | Self::Filter | Self::TcpUdpFilter | Self::MulticastMap => 2,
+            Self::ModemCertificate | Self::HotList | Self::BpiMulticastMap => 6,
+            Self::MulticastMember => 8,
+        }
+    }
+
+    /// A new row, with the MIB's default values.
+    pub(crate) fn blank(self) -> Row {
+        use Field::*;
+        let row = Row::default().with(Status, ACTIVE);
+        match self {
+            Self::Filter => {
+                let row = [SrcAddr, SrcMask, DstAddr, DstMask]
+                    .into_iter()
+                    .fold(row, |row, field| row.with_bytes(field, []));
+                row.with(Protocol, ANY_PROTOCOL)
+                    .with_bytes(TosValue, [0])
+                    .with_bytes(TosMask, [0])
+                    .with(Action, 1)
+            }
+            Self::TcpUdpFilter => row
+                .with(SrcPort, ANY_PORT)
+                .with(DstPort, ANY_PORT)
+                .with_bytes(FlagValues, [0])
+                .with_bytes(FlagMask, [0]),
+            Self::Ca => row.with(Trust, 3).with(Source, FROM_SNMP),
+            Self::ModemCertificate => row.with(Trust, FALSE).with(Source, FROM_SNMP),
+            Self::MulticastMap => {
+                row.with(AddressType, 1).with(SaType, 2).with(Cipher, 1).with(Authentication, 0)
+            }
+            _ => row,
+        }
+    }
+
+    /// The cells that have no default.
+    pub(crate) fn required(self) -> &'static [Field] {
+        match self {
+            Self::Ca | Self::ModemCertificate => &[Field::Certificate],
+            Self::MulticastMap => &[Field::Address, Field::Mask, Field::Said],
+            _ => &[],
+        }
+    }
+
+    /// The rows of this kind whose index starts with `prefix`.
+    pub(crate) fn under<'a>(
+        self,
+        rows: &'a Rows,
+        prefix: &'a [u32],
+    ) -> impl Iterator<Item = (&'a Key, &'a Row)> {
+        rows.range(self.at(prefix.iter().copied())..)
+            .take_while(move |(key, _)| key.kind == self && key.index.starts_with(prefix))
+    }
+}
+
+impl Key {
+    /// The ifIndex of a row that belongs to a domain.
+    pub(crate) fn domain(&self) -> Option<u32> {
+        let has_one = matches!(
+            self.kind,
+            Kind::DomainDefault | Kind::MulticastMap | Kind::BpiMulticastMap | Kind::MulticastMember
+        );
+        self.index.first().copied().filter(|_| has_one)
+    }
+
+    /// The MAC address that ends its index.
+    pub(crate) fn mac(&self) -> MacAddr {
+        mac_of(&self.index)
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let index: Vec<String> = self.index.iter().map(u32::to_string).collect();
+        write!(out, "{:?} {}", self.kind, index.join("."))
+    }
+}
+
+impl Row {
+    pub(crate) fn scalar(cell: Cell) -> Self {
+        Self([(Field::Value, cell)].into())
+    }
+
+    #[must_use]
+    pub(crate) fn with(mut self, field: Field, number: impl Into<i64>) -> Self {
+        self.0.insert(field, Cell::Number(number.into()));
+        self
+    }
+
+    #[must_use]
+    pub(crate) fn with_bytes(mut self, field: Field, bytes: impl AsRef<[u8]>) -> Self {
+        self.0.insert(field, Cell::Bytes(bytes.as_ref().to_vec()));
+        self
+    }
+
+    pub(crate) fn number(&self, field: Field) -> i64 {
+        self.0.get(&field).map_or(0, Cell::number)
+    }
+
+    pub(crate) fn bytes(&self, field: Field) -> &[u8] {
+        self.0.get(&field).map_or(&[], Cell::bytes)
+    }
+
+    pub(crate) fn is_active(&self) -> bool {
+        self.number(Field::Status) == ACTIVE
+    }
+}
+
+pub(crate) fn mac_index(mac: MacAddr) -> [u32; 6] {
+    mac.0.map(u32::from)
+}
+
+/// The last six sub-identifiers as a MAC address.
+pub(crate) fn mac_of(index: &[u32]) -> MacAddr {
+    MacAddr(index.last_chunk().map_or([0; 6], |parts: &[u32; 6]| parts.map(|part| part as u8)))
+}

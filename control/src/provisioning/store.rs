@@ -1,0 +1,194 @@
+//! The SQLite store: what the operator has changed since the file was written, and the SNMP engine's identity.
+
+use std::collections::BTreeMap;
+use std::fs::{self, DirBuilder, File};
+use std::io::Read;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rusqlite::{Connection, OptionalExtension, params};
+use sheath_snmp::Engine;
+
+use super::Fault;
+use super::rows::{Key, Kind, Row};
+
+const FILE: &str = "sheath.db";
+const VERSION: u32 = 1;
+/// "SHTH".
+const APPLICATION: u32 = 0x5348_5448;
+const SCHEMA: &str = "
+    CREATE TABLE changes (kind TEXT NOT NULL, row_index TEXT NOT NULL, value TEXT NOT NULL, file_value TEXT NOT NULL,
+        PRIMARY KEY (kind, row_index)) STRICT;
+    CREATE TABLE engine (id BLOB NOT NULL, boots INTEGER NOT NULL) STRICT;";
+/// How long a reader, such as a backup, may hold up a write.
+const PATIENCE: Duration = Duration::from_millis(200);
+
+#[derive(Debug, thiserror::Error)]
+pub enum StoreError {
+    #[error(
+        "the store {0} has format {1}, and this Sheath reads only {VERSION}. Run a newer Sheath, or move the file away"
+    )]
+    Newer(PathBuf, u32),
+    #[error(
+        "the store {0} is damaged ({1}). Restore it, or move it away to start from the configuration alone"
+    )]
+    Damaged(PathBuf, Fault),
+    #[error("the store {0} is in use by another daemon. Give each its own state_dir")]
+    InUse(PathBuf),
+    #[error(
+        "the store {0} cannot be written ({1}). Check that state_dir is a writable folder with free space"
+    )]
+    Unwritable(PathBuf, Fault),
+}
+
+/// A row that differs from the file's, with what the file said when it was changed.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Override {
+    pub(super) value: Option<Row>,
+    pub(super) file_value: Option<Row>,
+}
+
+pub struct Store {
+    path: PathBuf,
+    connection: Connection,
+    pub(super) overrides: BTreeMap<Key, Override>,
+    _lock: Option<File>,
+}
+
+impl Store {
+    /// Opens the store in a folder, making both if need be. One that cannot be used is left as it is.
+    pub fn open(folder: &Path) -> Result<Self, StoreError> {
+        let path = folder.join(FILE);
+        let unwritable = |cause: Fault| StoreError::Unwritable(path.clone(), cause);
+        let lock =
+            DirBuilder::new().recursive(true).mode(0o750).create(folder).and_then(|()| File::open(folder));
+        let lock = lock.map_err(|cause| unwritable(cause.into()))?;
+        lock.try_lock().map_err(|_| StoreError::InUse(path.clone()))?;
+        // The header is read by hand, because SQLite may write to a file as it opens it.
+        let mut header = Vec::new();
+        if fs::exists(&path).map_err(|cause| unwritable(cause.into()))? {
+            File::open(&path)
+                .and_then(|file| file.take(100).read_to_end(&mut header))
+                .map_err(|cause| unwritable(cause.into()))?;
+        }
+        let word =
+            |at: usize| header.get(at..).and_then(<[u8]>::first_chunk).map(|&word| u32::from_be_bytes(word));
+        match (word(68), word(60)) {
+            (Some(APPLICATION), Some(version)) if version > VERSION => Err(StoreError::Newer(path, version)),
+            (application, version)
+                if !header.is_empty() && (application, version) != (Some(APPLICATION), Some(VERSION)) =>
+            {
+                Err(StoreError::Damaged(path, "it is not a Sheath store".into()))
+            }
+            _ => Self::start(Connection::open(&path), path, Some(lock)),
+        }
+    }
+
+    /// A store that is forgotten when it is dropped.
+    pub fn in_memory() -> Result<Self, StoreError> {
+        Self::start(Connection::open_in_memory(), "in memory".into(), None)
+    }
+
+    /// The SNMP engine's lasting ID, with this start counted.
+    pub fn next_boot(&mut self) -> Result<Engine, StoreError> {
+        self.transact(|transaction| {
+            let last = transaction
+                .query_row("SELECT id, boots FROM engine", [], |row| Ok((row.get(0)?, row.get::<_, u32>(1)?)))
+                .optional()?;
+            let engine = last.map_or_else(Engine::random, |(id, boots)| Engine {
+                id,
+                boots: boots.saturating_add(1).min(i32::MAX as u32),
+            });
+            transaction.execute("DELETE FROM engine", [])?;
+            transaction.execute("INSERT INTO engine VALUES (?1, ?2)", params![engine.id, engine.boots])?;
+            Ok(engine)
+        })
+    }
+
+    /// Sets or clears overrides in one transaction, which is on disk when this returns.
+    pub(super) fn write(&mut self, changes: Vec<(Key, Option<Override>)>) -> Result<(), StoreError> {
+        if changes.iter().all(|(key, change)| self.overrides.get(key) == change.as_ref()) {
+            return Ok(());
+        }
+        self.transact(|transaction| {
+            for (key, change) in &changes {
+                let (kind, index) = (serde_json::to_value(key.kind)?, serde_json::to_string(&key.index)?);
+                transaction.execute(
+                    "DELETE FROM changes WHERE kind = ?1 AND row_index = ?2",
+                    params![kind.as_str(), index],
+                )?;
+                if let Some(Override { value, file_value }) = change {
+                    let values = params![
+                        kind.as_str(),
+                        index,
+                        serde_json::to_string(value)?,
+                        serde_json::to_string(file_value)?
+                    ];
+                    transaction.execute("INSERT INTO changes VALUES (?1, ?2, ?3, ?4)", values)?;
+                }
+            }
+            Ok(())
+        })?;
+        for (key, change) in changes {
+            self.overrides.remove(&key);
+            self.overrides.extend(change.map(|change| (key, change)));
+        }
+        Ok(())
+    }
+
+    fn start(
+        connection: rusqlite::Result<Connection>,
+        path: PathBuf,
+        lock: Option<File>,
+    ) -> Result<Self, StoreError> {
+        let connection = connection.map_err(|cause| StoreError::Unwritable(path.clone(), cause.into()))?;
+        let mut store = Self { path, connection, overrides: BTreeMap::new(), _lock: lock };
+        let is_new = store.check().map_err(|cause| StoreError::Damaged(store.path.clone(), cause))?;
+        if is_new {
+            let stamp = format!("PRAGMA application_id = {APPLICATION}; PRAGMA user_version = {VERSION};");
+            store.transact(|transaction| Ok(transaction.execute_batch(&(stamp + SCHEMA))?))?;
+        }
+        store.overrides = store.read().map_err(|cause| StoreError::Damaged(store.path.clone(), cause))?;
+        Ok(store)
+    }
+
+    /// Returns whether the database is empty.
+    fn check(&self) -> Result<bool, Fault> {
+        self.connection.busy_timeout(PATIENCE)?;
+        self.connection.execute_batch("PRAGMA synchronous = EXTRA")?;
+        match self.connection.query_row("PRAGMA integrity_check(1)", [], |row| row.get::<_, String>(0))? {
+            verdict if verdict != "ok" => Err(verdict.into()),
+            _ => Ok(self.connection.query_row("PRAGMA user_version", [], |row| row.get::<_, u32>(0))? == 0),
+        }
+    }
+
+    fn read(&self) -> Result<BTreeMap<Key, Override>, Fault> {
+        let mut statement =
+            self.connection.prepare("SELECT kind, row_index, value, file_value FROM changes")?;
+        let rows = statement.query_and_then([], |row| {
+            let text = |column| row.get::<_, String>(column);
+            let (kind, index): (Kind, Vec<u32>) =
+                (serde_json::from_value(text(0)?.into())?, serde_json::from_str(&text(1)?)?);
+            if index.len() != kind.index_len() {
+                return Err(format!("{} has a wrong index", kind.at(index)).into());
+            }
+            Ok((
+                kind.at(index),
+                Override {
+                    value: serde_json::from_str(&text(2)?)?,
+                    file_value: serde_json::from_str(&text(3)?)?,
+                },
+            ))
+        })?;
+        rows.collect()
+    }
+
+    fn transact<T>(&mut self, work: impl FnOnce(&Connection) -> Result<T, Fault>) -> Result<T, StoreError> {
+        let outcome = self.connection.transaction().map_err(Fault::from).and_then(|transaction| {
+            let result = work(&transaction)?;
+            Ok(transaction.commit().map(|()| result)?)
+        });
+        outcome.map_err(|cause| StoreError::Unwritable(self.path.clone(), cause))
+    }
+}

@@ -1,0 +1,122 @@
+//! PDUs, and the community-based messages around them.
+
+use async_snmp::ber::{Decoder, EncodeBuf};
+use async_snmp::compatibility::DecodeConfig;
+use async_snmp::varbind::{decode_varbind_list, encode_varbind_list};
+use async_snmp::{Result, VarBind};
+
+pub(crate) const GET: u8 = 0xa0;
+pub(crate) const GET_NEXT: u8 = 0xa1;
+pub(crate) const RESPONSE: u8 = 0xa2;
+pub(crate) const SET: u8 = 0xa3;
+pub(crate) const TRAP_V1: u8 = 0xa4;
+pub(crate) const GET_BULK: u8 = 0xa5;
+pub(crate) const INFORM: u8 = 0xa6;
+pub(crate) const TRAP: u8 = 0xa7;
+pub(crate) const REPORT: u8 = 0xa8;
+
+pub(crate) const V1: i32 = 0;
+pub(crate) const V2C: i32 = 1;
+pub(crate) const V3: i32 = 3;
+
+/// RFC 3416's error-status.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    TooBig = 1,
+    NoSuchName = 2,
+    BadValue = 3,
+    General = 5,
+    NoAccess = 6,
+    WrongType = 7,
+    WrongLength = 8,
+    WrongValue = 10,
+    NoCreation = 11,
+    InconsistentValue = 12,
+    ResourceUnavailable = 13,
+    CommitFailed = 14,
+    AuthorizationError = 16,
+    NotWritable = 17,
+    InconsistentName = 18,
+}
+
+impl Status {
+    /// RFC 3584, section 4.4.
+    pub(crate) fn for_v1(self) -> Self {
+        match self {
+            Self::WrongType | Self::WrongLength | Self::WrongValue | Self::InconsistentValue => {
+                Self::BadValue
+            }
+            Self::NoAccess
+            | Self::NoCreation
+            | Self::AuthorizationError
+            | Self::NotWritable
+            | Self::InconsistentName => Self::NoSuchName,
+            Self::ResourceUnavailable | Self::CommitFailed => Self::General,
+            same => same,
+        }
+    }
+}
+
+/// An error status, and the binding that caused it, counted from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Failure(pub Status, pub usize);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Pdu {
+    pub(crate) kind: u8,
+    pub(crate) id: i32,
+    /// The error status and index, or a GETBULK's non-repeaters and repetitions.
+    pub(crate) numbers: [i32; 2],
+    pub(crate) bindings: Vec<VarBind>,
+}
+
+impl Pdu {
+    pub(crate) fn new(kind: u8, id: i32, bindings: Vec<VarBind>) -> Self {
+        Self { kind, id, numbers: [0; 2], bindings }
+    }
+
+    pub(crate) fn decode(from: &mut Decoder<'_>) -> Option<Self> {
+        let kind = from.peek_tag().filter(|&kind| (GET..=REPORT).contains(&kind) && kind != TRAP_V1)?;
+        let mut body = from.read_constructed(kind).ok()?;
+        let (id, numbers) =
+            (body.read_integer().ok()?, [body.read_integer().ok()?, body.read_integer().ok()?]);
+        let bindings = decode_varbind_list(&mut body).ok()?;
+        (body.is_empty() && from.is_empty()).then_some(Self { kind, id, numbers, bindings })
+    }
+
+    /// BER is written from the end backwards.
+    pub(crate) fn encode(&self, out: &mut EncodeBuf) -> Result<()> {
+        out.push_constructed(self.kind, |out| {
+            encode_varbind_list(out, &self.bindings)?;
+            [self.numbers[1], self.numbers[0], self.id]
+                .into_iter()
+                .for_each(|number| out.push_integer(number));
+            Ok(())
+        })
+    }
+}
+
+/// A decoder that refuses a number too large for its type, where the default would truncate it.
+pub(crate) fn decoder(bytes: &[u8]) -> Decoder<'static> {
+    Decoder::from_slice(bytes).with_decode_config(DecodeConfig::STRICT)
+}
+
+/// One SEQUENCE, whose members `write` pushes from last to first.
+pub(crate) fn sequence(write: impl FnOnce(&mut EncodeBuf) -> Result<()>) -> Option<Vec<u8>> {
+    let mut out = EncodeBuf::new();
+    out.push_sequence(write).ok()?;
+    Some(out.finish_vec())
+}
+
+pub(crate) fn community_message(
+    version: i32,
+    community: &[u8],
+    pdu: impl FnOnce(&mut EncodeBuf) -> Result<()>,
+) -> Option<Vec<u8>> {
+    sequence(|out| {
+        pdu(out)?;
+        out.push_octet_string(community)?;
+        out.push_integer(version);
+        Ok(())
+    })
+}
