@@ -82,7 +82,7 @@ impl Place {
 
     /// With veth pairs `nsi0`-`nsi1`, `rf0`-`rf1` and `mac0`-`mac1`. `None` after saying why it is skipped.
     pub(crate) fn wired() -> Option<Self> {
-        let place = Self { namespace: Some(Namespace::new()?), ..Self::new() };
+        let place = Self { namespace: Some(Namespace::new()?), folder: tempfile::tempdir().unwrap() };
         for pair in ["nsi", "rf", "mac"] {
             place.run(&format!("ip link add {pair}0 up type veth peer name {pair}1")).ok();
             place.run(&format!("ip link set {pair}1 up")).ok();
@@ -141,6 +141,15 @@ fn command(namespace: Option<&Namespace>, line: &str) -> Command {
     let mut command = Command::new(words.next().unwrap());
     command.args(words).stdin(Stdio::null());
     command
+}
+
+impl Drop for Place {
+    /// The logs explain a failure, and go with the folder.
+    fn drop(&mut self) {
+        for log in ["daemon.log", "sim.log"].into_iter().filter(|_| std::thread::panicking()) {
+            eprintln!("{log}:\n{}", std::fs::read_to_string(self.path(log)).unwrap_or_default());
+        }
+    }
 }
 
 /// A network namespace in which the kernel sends nothing of its own.

@@ -35,7 +35,7 @@ fn resets_and_trust_reach_the_modem() {
             && rig.get("@TEKReset.1.1") == "false"
     );
 
-    rig.set("%IpMulticastAddress.1.7 x ef000000 %IpMulticastMask.1.7 x ff000000 %IpMulticastSAId.1.7 u 9000 %IpMulticastMapControl.1.7 i 4");
+    rig.set("%IpMulticastAddress.1.7 x ef000000 %IpMulticastMask.1.7 x ff000000 %IpMulticastSAId.1.7 u 9000 %IpMulticastSAType.1.7 i 2 %IpMulticastDataEncryptAlg.1.7 i 4 %IpMulticastMapControl.1.7 i 4");
     rig.set(&format!("@MulticastAuthControl.1.9000.{MODEM} i 4"));
     modem_has("TEKState.2.9000", "operational");
     rig.set(&format!("docsBpiMulticastAuthControl.1.9000.{MODEM} i 6"));
@@ -80,7 +80,7 @@ fn subscriber_settings_are_in_force_when_the_response_comes() {
         ("~TcpUdpStatus.10.5 i 6", "filtered", "~SubFilterUpstream.1 i 0"),
         ("~SubFilterUpstream.1 i 10", "filtered", "~PktFilterStatus.10.5 i 2"),
         ("~CpeControlReset.1 i 1 ~CpeControlLearnable.1 i 2", "not-learnable", "~CpeControlLearnable.1 i 1"),
-        ("~CpeControlMaxCpeIp.1 i 0", "address-limit", "~CpeControlActive.1 i 2"),
+        ("~CpeControlMaxCpeIp.1 i 0 ~CpeControlReset.1 i 1", "address-limit", "~CpeControlActive.1 i 2"),
     ];
     let upstream = || rig.place.show(&format!("modem {MODEM_MAC}"))["upstream"].clone();
     for (stop, reason, resume) in cases {

@@ -73,7 +73,7 @@ impl Rig {
     }
 
     fn walk(&self, object: &str) -> Vec<String> {
-        self.tool(&format!("snmpbulkwalk -v2c -c ro -Oqv {AGENT} {}", names(object)))
+        self.tool(&format!("snmpbulkwalk -v2c -c ro -OqvU {AGENT} {}", names(object)))
             .ok()
             .lines()
             .map(String::from)
