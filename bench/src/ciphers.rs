@@ -9,7 +9,7 @@ use sheath_wire::Suite;
 use sheath_wire::checksum::{crc, strip_crc};
 use sheath_wire::mac::CLEAR_PREFIX;
 
-use crate::measure::{Case, Pass};
+use crate::measure::{Case, Pass, timed};
 
 pub(crate) fn cases() -> Vec<Case> {
     let rows = [
@@ -39,11 +39,18 @@ fn prepare(suite: Suite, operation: Operation, sizes: Sizes) -> (Pass, Pass) {
     ours(&mut our_load);
     peer(&mut peer_load);
     assert!(our_load.buffers == peer_load.buffers, "our output differs from the peer's");
-    (timed(our_load, ours), timed(peer_load, peer))
+    (batches(our_load, ours), batches(peer_load, peer))
 }
 
-fn timed(mut load: Workload, mut run: impl FnMut(&mut Workload) + 'static) -> Pass {
-    Box::new(move || {
+/// The peer's cipher alone, with the CRC for AES.
+pub(crate) fn bare_peer(suite: Suite, encrypt: bool, sizes: Sizes) -> Pass {
+    let load = Workload::new(suite, sizes);
+    let run = peer(&load, Operation { encrypt, with_crc: suite == Suite::Aes128 });
+    batches(load, run)
+}
+
+fn batches(mut load: Workload, mut run: impl FnMut(&mut Workload) + 'static) -> Pass {
+    timed(move || {
         let bytes = load.advance();
         run(&mut load);
         bytes as f64 * 8e-9

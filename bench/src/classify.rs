@@ -13,7 +13,7 @@ use sheath_dataplane::tables::{self, Layout};
 use sheath_wire::packet::{Content, Datagram, TCP, Transport, UDP};
 use sheath_wire::{GroupId, MacAddr};
 
-use crate::measure::{Case, Pass};
+use crate::measure::{Case, Pass, timed};
 
 /// Too many for a branch predictor to learn.
 const PACKETS: usize = 16_384;
@@ -86,5 +86,5 @@ fn contestant(rule_count: usize) -> Pass {
     pass();
     let matched: u64 = rules.keys().map(|&index| writer.matches(GroupId::MAX, index)).sum();
     assert!((0.45..0.6).contains(&(matched as f64 / PACKETS as f64)), "{matched} packets matched");
-    Box::new(pass)
+    timed(pass)
 }

@@ -2,7 +2,12 @@
 
 mod ciphers;
 mod classify;
+mod control;
+mod cores;
 mod measure;
+mod pipeline;
+mod site;
+mod walk;
 
 use std::process::ExitCode;
 
@@ -28,16 +33,16 @@ fn main() -> ExitCode {
     let (cases, others): (Vec<Case>, Vec<Case>) = ciphers::cases()
         .into_iter()
         .chain(classify::cases())
+        .chain(pipeline::cases())
+        .chain(control::cases())
+        .chain(walk::cases())
         .partition(|case| case.name.starts_with(&arguments.only));
     if cases.is_empty() {
         let names: Vec<_> = others.iter().map(|case| case.name.as_str()).collect();
         eprintln!("no row starts with {:?}; the rows are {}", arguments.only, names.join(", "));
         return ExitCode::from(2);
     }
-    let core = core_affinity::get_core_ids().and_then(|cores| cores.last().copied());
-    if !core.is_some_and(core_affinity::set_for_current) {
-        eprintln!("cannot pin to a core, so the figures will be noisier");
-    }
+    cores::pin(cores::measured());
 
     let (cpu, kernel) = (cpu_name(), Kernel::best());
     if !arguments.json {

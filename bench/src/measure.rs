@@ -7,8 +7,16 @@ use serde::Serialize;
 const TURNS: usize = 31;
 const TURN: Duration = Duration::from_millis(20);
 
-/// Does one pass of work, and returns how much in the row's unit times seconds.
-pub(crate) type Pass = Box<dyn FnMut() -> f64>;
+/// Does one pass of work. Returns how much, in the row's unit times seconds, and the time that counts.
+pub(crate) type Pass = Box<dyn FnMut() -> (f64, Duration)>;
+
+/// A pass of which all the time counts.
+pub(crate) fn timed(mut work: impl FnMut() -> f64 + 'static) -> Pass {
+    Box::new(move || {
+        let start = Instant::now();
+        (work(), start.elapsed())
+    })
+}
 
 /// A row that has not been run yet.
 pub(crate) struct Case {
@@ -50,9 +58,10 @@ impl Case {
 fn rate(pass: &mut Pass) -> f64 {
     // The other contestant has just had the caches.
     pass();
-    let (start, mut work) = (Instant::now(), 0.0);
-    while start.elapsed() < TURN {
-        work += pass();
+    let (mut work, mut time) = (0.0, Duration::ZERO);
+    while time < TURN {
+        let done = pass();
+        (work, time) = (work + done.0, time + done.1);
     }
-    work / start.elapsed().as_secs_f64()
+    work / time.as_secs_f64()
 }

@@ -68,7 +68,12 @@ impl Core {
     /// Returns once every packet that is still to be sent will have met the latest change.
     pub(crate) fn wait_for_workers(&mut self) {
         let start = Instant::now();
-        while !self.manager.cmts.workers_are_current() && start.elapsed() < WORKER_PATIENCE {
+        while !self.manager.cmts.workers_are_current() {
+            if start.elapsed() > WORKER_PATIENCE {
+                return tracing::warn!(
+                    "a worker is stalled, and may send its current batch under the old settings"
+                );
+            }
             std::thread::yield_now();
         }
     }
@@ -214,11 +219,14 @@ impl Daemon {
         match (job, &mut self.snmp) {
             (Some(Job::Run(job)), _) => job(&mut self.core),
             (Some(Job::Snmp(datagram)), Some(snmp)) => {
+                let sets = self.core.manager.sets();
                 let response = snmp.handle(
                     datagram,
                     &mut Served(&mut self.core.manager, contexts.map(|contexts| contexts as _)),
                 );
-                self.core.wait_for_workers();
+                if self.core.manager.sets() != sets {
+                    self.core.wait_for_workers();
+                }
                 response.into_iter().for_each(Response::send);
             }
             _ => {}

@@ -45,7 +45,7 @@ fn hosts_ping_and_connect_and_a_filter_blocks_one_port() {
     };
     place.run("sheath pki pki --modems 1").ok();
     place.write("sheath.toml", format!("{DOMAIN}{POLICY}"));
-    place.run("ip link add lan0 up type veth peer name lan1").ok();
+    place.run("ip link add lan0 index 28672 up type veth peer name lan1").ok();
     let _daemon = place.daemon();
     let _modem = place.spawn("sheath sim --config sheath.toml --pki pki --cable net_af_packet0,iface=rf1 --lan net_af_packet1,iface=lan0 --seconds 600", "sim.log");
     eventually("the modem is online", || place.show("modems")["totals"]["online(pt)"] == 1);

@@ -83,8 +83,14 @@ impl Place {
     /// With veth pairs `nsi0`-`nsi1`, `rf0`-`rf1` and `mac0`-`mac1`. `None` after saying why it is skipped.
     pub(crate) fn wired() -> Option<Self> {
         let place = Self { namespace: Some(Namespace::new()?), folder: tempfile::tempdir().unwrap() };
-        for pair in ["nsi", "rf", "mac"] {
-            place.run(&format!("ip link add {pair}0 up type veth peer name {pair}1")).ok();
+        // DPDK names a packet socket's fanout group by process ID XOR interface index, and names must not clash.
+        for (pair, index) in [("nsi", 0x1000), ("rf", 0x3000), ("mac", 0x5000)] {
+            place
+                .run(&format!(
+                    "ip link add {pair}0 index {index} up type veth peer name {pair}1 index {}",
+                    index + 0x1000
+                ))
+                .ok();
             place.run(&format!("ip link set {pair}1 up")).ok();
         }
         place.run("ip link set lo up").ok();

@@ -21,9 +21,10 @@ pub(crate) struct Directory {
 pub(super) struct Listings {
     /// Modems that have sent an Auth Request.
     applicants: BTreeSet<MacAddr>,
-    /// Those of them that run BPI 1.0, and their SIDs.
     bpi_applicants: BTreeSet<MacAddr>,
-    bpi_sids: BTreeSet<Sid>,
+    bpi_plus_applicants: BTreeSet<MacAddr>,
+    /// The SIDs of BPI 1.0 modems that have keys.
+    pub(super) bpi_sids: BTreeSet<Sid>,
 }
 
 /// A change to one modem or SA that lasts only as long as it does. Settings sort before resets.
@@ -46,11 +47,13 @@ impl Domain {
         self.modems.range(from..).next().map(|(&mac, _)| mac)
     }
 
-    pub(crate) fn first_applicant(&self, from: MacAddr, only_bpi: bool) -> Option<MacAddr> {
-        if only_bpi { &self.listings.bpi_applicants } else { &self.listings.applicants }
-            .range(from..)
-            .next()
-            .copied()
+    pub(crate) fn first_applicant(&self, from: MacAddr, only: Option<Version>) -> Option<MacAddr> {
+        let listed = match only {
+            None => &self.listings.applicants,
+            Some(Version::Bpi) => &self.listings.bpi_applicants,
+            Some(Version::BpiPlus) => &self.listings.bpi_plus_applicants,
+        };
+        listed.range(from..).next().copied()
     }
 
     pub(crate) fn first_sid(&self, from: Sid) -> Option<(Sid, MacAddr)> {
@@ -94,11 +97,20 @@ impl Domain {
         let Some(modem) = self.modems.get(&mac) else { return };
         services.directory.modems.insert(modem.status_index, (self.index, mac));
         self.listings.update(&mut services.directory, modem, true);
+        let runs_bpi = self.listings.bpi_applicants.contains(&mac);
+        for &sid in &modem.attachment.sids {
+            include(
+                &mut self.listings.bpi_sids,
+                sid,
+                runs_bpi && self.associations.contains_key(&sid.into()),
+            );
+        }
     }
 
     pub(super) fn unlist(&mut self, services: &mut Services, modem: &Modem) {
         services.directory.modems.remove(&modem.status_index);
         self.listings.update(&mut services.directory, modem, false);
+        modem.attachment.sids.iter().for_each(|sid| _ = self.listings.bpi_sids.remove(sid));
     }
 }
 
@@ -112,11 +124,7 @@ impl Listings {
         );
         include(&mut self.applicants, modem.mac, version.is_some());
         include(&mut self.bpi_applicants, modem.mac, version == Some(Version::Bpi));
-        modem
-            .attachment
-            .sids
-            .iter()
-            .for_each(|&sid| include(&mut self.bpi_sids, sid, version == Some(Version::Bpi)));
+        include(&mut self.bpi_plus_applicants, modem.mac, version == Some(Version::BpiPlus));
     }
 }
 

@@ -157,11 +157,15 @@ impl Domain {
             },
         );
         self.publish_keys(services, said);
+        if let Some(&mac) = self.sids.get(&said.into()) {
+            self.list(services, mac);
+        }
     }
 
     pub(super) fn drop_association(&mut self, services: &mut Services, said: Said) {
         if self.associations.remove(&said).is_some() {
             self.timers.cancel(Timer::Rollover(said));
+            self.listings.bpi_sids.remove(&said.into());
             services.tables.set_keys(self.index, said, None);
         }
     }

@@ -78,6 +78,7 @@ impl Mib for &mut Manager {
 
     fn set(&mut self, env: Env<'_>, bindings: &[VarBind]) -> Result<(), Failure> {
         let assignments = self.registry.assignments(self, env, bindings)?;
+        self.sets += 1;
         set::apply(self, assignments)
     }
 }

@@ -65,13 +65,12 @@ impl Auth {
     }
 }
 
-fn auth_table(registry: &mut Registry, module: Module) {
-    let only_bpi = module == Module::Bpi;
-    let rows = Rows::new(
+fn auth_rows(only: Option<Version>) -> Rows<Manager, Auth, 7> {
+    Rows::new(
         [POSITIVE, BYTE, BYTE, BYTE, BYTE, BYTE, BYTE],
         move |manager: &Manager, from| {
             first_in_domains(manager, from, |domain, rest| {
-                domain.first_applicant(rest.map_or(MacAddr::default(), mac_of), only_bpi).map(mac_index)
+                domain.first_applicant(rest.map_or(MacAddr::default(), mac_of), only).map(mac_index)
             })
         },
         move |manager, env, index| {
@@ -81,9 +80,20 @@ fn auth_table(registry: &mut Registry, module: Module) {
                 .history
                 .request
                 .take()
-                .filter(|request| !only_bpi || request.version == Version::Bpi)?;
+                .filter(|request| only.is_none_or(|version| request.version == version))?;
             Some(Auth { modem, request, clock: env.clock })
         },
+    )
+}
+
+fn auth_table(registry: &mut Registry, module: Module) {
+    let (entry, rows) =
+        (module.oid(&[1, 2, 2, 1]), auth_rows((module == Module::Bpi).then_some(Version::Bpi)));
+    // RFC 4131 leaves this column out for BPI modems. With rows of its own, GETNEXT need not scan past them.
+    registry.table(
+        &entry,
+        auth_rows(Some(Version::BpiPlus)),
+        module.pick([([0, 5, 0], read(|row: &Auth| row.expiry(0)))]),
     );
     let primary_said = |row: &Auth| if row.modem.suite.is_some() { row.modem.sids[0].get() } else { 0 };
     let last_reset = |row: &Auth| integer(row.modem.history.last_reset.map_or(1, |reset| reset as i32 + 2));
@@ -98,7 +108,7 @@ fn auth_table(registry: &mut Registry, module: Module) {
         )
     };
     registry.table(
-        &module.oid(&[1, 2, 2, 1]),
+        &entry,
         rows,
         module.pick([
             ([2, 2, 0], read(|row: &Auth| integer(row.request.version == Version::BpiPlus))),
@@ -114,7 +124,6 @@ fn auth_table(registry: &mut Registry, module: Module) {
             ),
             ([4, 4, 3], read(|row: &Auth| integer(row.modem.auth_sequence.get()))),
             ([5, 0, 0], read(|row: &Auth| row.expiry(0))),
-            ([0, 5, 0], read(|row: &Auth| (row.request.version == Version::BpiPlus).then(|| row.expiry(0)))),
             ([6, 6, 4], read(|row: &Auth| row.expiry(1))),
             (
                 [7, 7, 5],

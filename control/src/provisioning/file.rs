@@ -57,7 +57,7 @@ impl Manager {
                 remarks.push(format!(
                     "the stored change to {key} is for a domain that is not configured, and has no effect"
                 ));
-            } else if has_changed(key) {
+            } else if has_changed(key) || key.other_half().is_some_and(|other| has_changed(&other)) {
                 remarks.push(format!("the file has changed {key}, so the stored change to it is dropped"));
                 superseded.push((key.clone(), None));
             } else {
@@ -65,21 +65,12 @@ impl Manager {
                     change
                         .file_value
                         .iter()
+                        .filter(|_| change.value != change.file_value)
                         .map(|_| format!("the stored change to {key} overrides the file")),
                 );
                 rows.remove(key);
                 rows.extend(change.value.clone().map(|row| (key.clone(), row)));
             }
-        }
-        let orphans: Vec<Key> = Kind::TcpUdpFilter
-            .under(&rows, &[])
-            .map(|(key, _)| key.clone())
-            .filter(|key| !rows.contains_key(&Kind::Filter.at(key.index.clone())))
-            .collect();
-        for key in orphans {
-            remarks.push(format!("{key} has no packet filter row, and is dropped"));
-            rows.remove(&key);
-            superseded.push((key, None));
         }
 
         let keys: BTreeSet<&Key> = rows.keys().chain(self.rows.keys()).collect();
@@ -157,9 +148,8 @@ impl Manager {
     /// The file gives its CAs no index. One keeps the index that it had, or else takes the lowest free.
     fn ca_key(&self, ca: &Row, placed: &Rows) -> Key {
         let is_same = |row: &Row| row.bytes(Field::Certificate) == ca.bytes(Field::Certificate);
-        let stored = self.store.overrides.iter().flat_map(|(key, change)| {
-            change.file_value.iter().chain(&change.value).map(move |row| (key, row))
-        });
+        let stored =
+            self.store.overrides.iter().filter_map(|(key, change)| Some((key, change.file_value.as_ref()?)));
         let earlier = stored
             .chain(&self.file)
             .find(|(key, row)| key.kind == Kind::Ca && is_same(row) && !placed.contains_key(key));

@@ -6,6 +6,7 @@ mod plan;
 pub(crate) mod rows;
 mod store;
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 pub use file::{Multicast, Provisions};
@@ -47,6 +48,7 @@ pub struct Manager {
     pub(crate) rows: Rows,
     pub(crate) registry: Rc<mib::Registry>,
     pub(crate) notices_sent: u32,
+    pub(crate) sets: u64,
     file: Rows,
     store: Store,
 }
@@ -59,6 +61,7 @@ impl Manager {
             rows: Rows::new(),
             registry: mib::registry().into(),
             notices_sent: 0,
+            sets: 0,
             file: Rows::new(),
             store,
         }
@@ -66,6 +69,11 @@ impl Manager {
 
     pub fn store(&mut self) -> &mut Store {
         &mut self.store
+    }
+
+    /// How many well-formed SNMP SETs it has had.
+    pub fn sets(&self) -> u64 {
+        self.sets
     }
 
     /// Replaces one filter group.
@@ -124,11 +132,18 @@ impl Manager {
 
     /// Checks the edits as a whole, stores them, and puts them into force.
     pub(crate) fn commit(&mut self, edits: Edits) -> Result<(), Error> {
-        let stored = |(key, value): (&Key, &Option<Row>)| {
-            let file_value = self.file.get(key).cloned();
-            (key.clone(), (*value != file_value).then(|| Override { value: value.clone(), file_value }))
+        let value = |key: &Key| edits.get(key).map_or_else(|| self.rows.get(key), Option::as_ref);
+        let differs = |key: &Key| value(key) != self.file.get(key);
+        // A rule's two rows are stored together, so that no later file is mixed with half of a change.
+        let stored = |key: Key| {
+            let is_kept = differs(&key) || key.other_half().is_some_and(|other| differs(&other));
+            let change = is_kept
+                .then(|| Override { value: value(&key).cloned(), file_value: self.file.get(&key).cloned() });
+            (key, change)
         };
-        let overrides = edits.iter().map(stored).collect();
+        let keys: BTreeSet<Key> =
+            edits.keys().cloned().chain(edits.keys().filter_map(Key::other_half)).collect();
+        let overrides = keys.into_iter().map(stored).collect();
         self.carry_out(edits, overrides)
     }
 

@@ -157,6 +157,15 @@ impl Kind {
 }
 
 impl Key {
+    /// A filter rule is two rows with one index.
+    pub(crate) fn other_half(&self) -> Option<Self> {
+        match self.kind {
+            Kind::Filter => Some(Kind::TcpUdpFilter.at(self.index.clone())),
+            Kind::TcpUdpFilter => Some(Kind::Filter.at(self.index.clone())),
+            _ => None,
+        }
+    }
+
     /// The ifIndex of a row that belongs to a domain.
     pub(crate) fn domain(&self) -> Option<u32> {
         let has_one = matches!(

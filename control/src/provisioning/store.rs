@@ -65,23 +65,25 @@ impl Store {
             DirBuilder::new().recursive(true).mode(0o750).create(folder).and_then(|()| File::open(folder));
         let lock = lock.map_err(|cause| unwritable(cause.into()))?;
         lock.try_lock().map_err(|_| StoreError::InUse(path.clone()))?;
-        // The header is read by hand, because SQLite may write to a file as it opens it.
-        let mut header = Vec::new();
-        if fs::exists(&path).map_err(|cause| unwritable(cause.into()))? {
-            File::open(&path)
-                .and_then(|file| file.take(100).read_to_end(&mut header))
+        if !fs::exists(&path).map_err(|cause| unwritable(cause.into()))? {
+            // It gets its name only when whole, so an empty file always means damage.
+            let draft = path.with_extension("new");
+            Self::start(Connection::open(&draft), draft.clone(), None)?;
+            fs::rename(&draft, &path)
+                .and_then(|()| lock.sync_all())
                 .map_err(|cause| unwritable(cause.into()))?;
         }
+        // The header is read by hand, because SQLite may write to a file as it opens it.
+        let mut header = Vec::new();
+        File::open(&path)
+            .and_then(|file| file.take(100).read_to_end(&mut header))
+            .map_err(|cause| unwritable(cause.into()))?;
         let word =
             |at: usize| header.get(at..).and_then(<[u8]>::first_chunk).map(|&word| u32::from_be_bytes(word));
         match (word(68), word(60)) {
             (Some(APPLICATION), Some(version)) if version > VERSION => Err(StoreError::Newer(path, version)),
-            (application, version)
-                if !header.is_empty() && (application, version) != (Some(APPLICATION), Some(VERSION)) =>
-            {
-                Err(StoreError::Damaged(path, "it is not a Sheath store".into()))
-            }
-            _ => Self::start(Connection::open(&path), path, Some(lock)),
+            (Some(APPLICATION), Some(VERSION)) => Self::start(Connection::open(&path), path, Some(lock)),
+            _ => Err(StoreError::Damaged(path, "it is not a Sheath store".into())),
         }
     }
 

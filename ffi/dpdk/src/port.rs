@@ -49,30 +49,51 @@ impl Port {
             true => Error::UnusablePciDevice(device.name().to_owned()),
             false => Error::UnusableVirtualDevice(device.to_string()),
         })?;
-        Self::start(eal, id, device, max_frame, room)
+        Self::start(eal, id, device, max_frame, room, 1).map(|mut queues| queues.remove(0))
     }
 
     /// Two in-process ports, joined as if by a cable. `name` must be short and new.
     pub fn ring_pair(eal: Eal, name: &str, max_frame: usize) -> Result<(Self, Self), Error> {
+        Self::ring_pairs(eal, name, max_frame, 1).map(|mut pairs| pairs.remove(0))
+    }
+
+    /// Up to 16 such pairs, as the queues of two devices. The queues of a device share its buffers.
+    pub fn ring_pairs(
+        eal: Eal,
+        name: &str,
+        max_frame: usize,
+        queues: u16,
+    ) -> Result<Vec<(Self, Self)>, Error> {
         let no_memory = || Error::NoMemory(format!("the rings of {name}"));
-        let ring = |end: &str| {
-            let name = c_string(&format!("{name}{end}"))?;
+        let ring = |end: &str, queue: u16| {
+            let name = c_string(&format!("{name}{end}{queue}"))?;
             let flags = sys::RING_F_SP_ENQ | sys::RING_F_SC_DEQ;
             // SAFETY: the EAL has started, and DPDK copies the name.
             let ring = unsafe { sys::rte_ring_create(name.as_ptr(), RING_SLOTS, ANY_SOCKET, flags) };
-            if ring.is_null() { Err(no_memory()) } else { Ok((name, ring)) }
+            if ring.is_null() { Err(no_memory()) } else { Ok(ring) }
         };
-        let (one, other) = (ring("a")?, ring("b")?);
-        let port = |(ring_name, from): &(std::ffi::CString, _), to| {
+        let rings = |end| (0..queues).map(|queue| ring(end, queue)).collect::<Result<Vec<_>, _>>();
+        let (one, other) = (rings("a")?, rings("b")?);
+        let device = |end: &str, from: &[*mut sys::rte_ring], to: &[*mut sys::rte_ring]| {
+            let (device_name, count) = (c_string(&format!("{name}{end}"))?, queues.into());
             // SAFETY: the rings are never freed, and each has one producer and one consumer.
-            let id = unsafe { sys::rte_eth_from_rings(ring_name.as_ptr(), from, 1, &to, 1, 0) };
+            let id = unsafe {
+                sys::rte_eth_from_rings(device_name.as_ptr(), from.as_ptr(), count, to.as_ptr(), count, 0)
+            };
             let id = u16::try_from(id).map_err(|_| no_memory())?;
-            Self::start(eal, id, &Device::new(name), max_frame, max_frame)
+            Self::start(eal, id, &Device::new(name), max_frame, max_frame, queues)
         };
-        Ok((port(&one, other.1)?, port(&other, one.1)?))
+        Ok(device("a", &one, &other)?.into_iter().zip(device("b", &other, &one)?).collect())
     }
 
-    fn start(eal: Eal, id: u16, device: &Device, max_frame: usize, room: usize) -> Result<Self, Error> {
+    fn start(
+        eal: Eal,
+        id: u16,
+        device: &Device,
+        max_frame: usize,
+        room: usize,
+        queues: u16,
+    ) -> Result<Vec<Self>, Error> {
         let check = |step, status: i32| match status {
             0 => Ok(()),
             _ => Err(Error::Port { device: device.to_string(), step, cause: describe(-status) }),
@@ -101,17 +122,25 @@ impl Port {
         // SAFETY: the calls come in the order that DPDK requires, with pointers that outlive them. DPDK
         // refuses to configure a started port, so no port gets two owners.
         unsafe {
-            check("configure", sys::rte_eth_dev_configure(id, 1, 1, &settings))?;
+            check("configure", sys::rte_eth_dev_configure(id, queues, queues, &settings))?;
             check(
                 "size",
                 sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut receive_slots, &mut transmit_slots),
             )?;
-            let receive =
-                sys::rte_eth_rx_queue_setup(id, 0, receive_slots, socket as u32, defaults, pool.0.as_ptr());
-            check("set up reception on", receive)?;
-            let transmit =
-                sys::rte_eth_tx_queue_setup(id, 0, transmit_slots, socket as u32, std::ptr::null());
-            check("set up transmission on", transmit)?;
+            for queue in 0..queues {
+                let receive = sys::rte_eth_rx_queue_setup(
+                    id,
+                    queue,
+                    receive_slots,
+                    socket as u32,
+                    defaults,
+                    pool.0.as_ptr(),
+                );
+                check("set up reception on", receive)?;
+                let transmit =
+                    sys::rte_eth_tx_queue_setup(id, queue, transmit_slots, socket as u32, std::ptr::null());
+                check("set up transmission on", transmit)?;
+            }
             check("start", sys::rte_eth_dev_start(id))?;
         }
         let started = Arc::new(Started(id));
@@ -119,10 +148,11 @@ impl Port {
         if let Err(error) = check("make promiscuous", unsafe { sys::rte_eth_promiscuous_enable(id) }) {
             tracing::warn!("{error}; frames for subscribers' addresses may not arrive");
         }
-        Ok(Self {
-            receiver: Receiver { port: started.clone() },
-            transmitter: Transmitter { port: started, pool },
-        })
+        let queue_pair = |queue| Self {
+            receiver: Receiver { port: started.clone(), queue },
+            transmitter: Transmitter { port: started.clone(), queue, pool },
+        };
+        Ok((0..queues).map(queue_pair).collect())
     }
 }
 
@@ -131,7 +161,7 @@ struct Started(u16);
 
 impl Drop for Started {
     fn drop(&mut self) {
-        // SAFETY: both queues have been dropped, so no burst is in progress.
+        // SAFETY: all queues have been dropped, so no burst is in progress.
         unsafe {
             sys::rte_eth_dev_stop(self.0);
             sys::rte_eth_dev_close(self.0);
@@ -139,10 +169,11 @@ impl Drop for Started {
     }
 }
 
-/// The receive queue of a port.
+/// A receive queue of a port.
 #[derive(Debug)]
 pub struct Receiver {
     port: Arc<Started>,
+    queue: u16,
 }
 
 impl Receiver {
@@ -153,7 +184,8 @@ impl Receiver {
             // SAFETY: we alone use this queue. DPDK writes `count` owned buffers into the spare capacity,
             // and `Mbuf` is a transparent pointer.
             let count = unsafe {
-                let count = sys::rte_eth_rx_burst(self.port.0, 0, spare.as_mut_ptr().cast(), BURST as u16);
+                let count =
+                    sys::rte_eth_rx_burst(self.port.0, self.queue, spare.as_mut_ptr().cast(), BURST as u16);
                 packets.set_len(packets.len() + usize::from(count));
                 count
             };
@@ -164,10 +196,11 @@ impl Receiver {
     }
 }
 
-/// The transmit queue of a port.
+/// A transmit queue of a port.
 #[derive(Debug)]
 pub struct Transmitter {
     port: Arc<Started>,
+    queue: u16,
     pool: Pool,
 }
 
@@ -187,7 +220,7 @@ impl Transmitter {
             // they are overwritten without being dropped.
             let sent = unsafe {
                 let offered = len.min(u16::MAX.into()) as u16;
-                let sent = usize::from(sys::rte_eth_tx_burst(self.port.0, 0, start.cast(), offered));
+                let sent = usize::from(sys::rte_eth_tx_burst(self.port.0, self.queue, start.cast(), offered));
                 start.copy_from(start.add(sent), len - sent);
                 packets.set_len(len - sent);
                 sent

@@ -186,6 +186,19 @@ fn snmptrapd_receives_each_notice_in_each_form() {
 }
 
 #[test]
+fn the_recipes_in_the_manual_work() {
+    let Some(rig) = Rig::new(1, "") else { return };
+    let _demo = rig.place.spawn("sheath demo --modems 4 --seconds 600", "demo.log");
+    eventually("the demo is running", || rig.place.read("demo.log").contains("4 of 4 online"));
+    let blocks = include_str!("../../../../docs/snmp.md").split("```sh").skip(1);
+    let recipes: Vec<_> = blocks.filter_map(|block| block.split("```").next()).collect();
+    rig.place.write("recipes.sh", recipes.concat());
+    rig.place.write("why.sh", [recipes[0], recipes[recipes.len() - 1]].concat());
+    rig.tool("sh -e recipes.sh").ok();
+    eventually("the modem is refused", || rig.tool("sh -e why.sh").ok().contains("invalidCmUntrusted"));
+}
+
+#[test]
 fn the_commands_that_the_demo_prints_work() {
     let Some(rig) = Rig::new(1, "") else { return };
     let _demo = rig.place.spawn("sheath demo --modems 4 --seconds 600", "demo.log");

@@ -78,6 +78,23 @@ fn the_later_of_file_and_store_wins_and_a_bad_file_changes_nothing() {
 }
 
 #[test]
+fn a_reload_neither_mixes_halves_of_a_rule_nor_forgets_a_distrust() {
+    let Some(rig) = Rig::new(1, RULE) else { return };
+    let daemon = rig.place.daemon();
+    let root = rig.certificate("pki/root.pem");
+    rig.set(&format!(
+        "~PktFilterStatus.1.1 i 6 @CACert.50 x {root} @CACertTrust.50 i 2 @CACertStatus.50 i 4"
+    ));
+    reload(&rig, &daemon, "dst_port = 25", "dst_port = 25\nprotocol = 6");
+    assert_eq!(rig.get("~TcpUdpDstPort.1.1"), "25");
+    assert_eq!(rig.walk("@CACertTrust"), ["root", "untrusted"]);
+
+    rig.set("~TcpFlagMask.1.1 x 08 ~TcpFlagValues.1.1 x 08");
+    assert!(reload(&rig, &daemon, "protocol = 6", "protocol = 17").contains("reloaded"));
+    assert_eq!(rig.get("~PktFilterUlp.1.1"), "17");
+}
+
+#[test]
 fn a_store_that_cannot_be_written_fails_the_set_and_a_bad_one_is_left_alone() {
     let Some(rig) = Rig::new(1, "") else { return };
     let (daemon, path) = (rig.place.daemon(), rig.place.path("state/sheath.db"));
@@ -100,6 +117,7 @@ fn a_store_that_cannot_be_written_fails_the_set_and_a_bad_one_is_left_alone() {
         (edited(4096, &[0xff; 64]), "is damaged"),
         (good[..5000].to_vec(), "is damaged"),
         (b"notes".to_vec(), "is damaged"),
+        (Vec::new(), "is damaged"),
     ];
     for (bytes, message) in cases {
         std::fs::write(&path, &bytes).unwrap();
