@@ -34,7 +34,7 @@ pub(crate) const LARGEST: (usize, usize) = (8, 8000);
 
 static EAL: LazyLock<Eal> = LazyLock::new(|| {
     let arguments = format!(
-        "--no-huge -m 768 --no-pci --no-shconf --no-telemetry --log-level=3 --lcores=0@{}",
+        "--no-huge -m 256 --no-pci --no-shconf --no-telemetry --log-level=3 --lcores=0@{}",
         cores::measured()
     );
     Eal::start(&arguments.split(' ').map(String::from).collect::<Vec<_>>())

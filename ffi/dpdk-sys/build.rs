@@ -3,8 +3,8 @@
 use std::error::Error;
 use std::path::PathBuf;
 
-const FUNCTIONS: &str = "rte_(eal_init|errno_value|strerror|thread_(un)?register|dev_probe|ring_create\
-    |mempool_in_use_count|pktmbuf_(pool_create|alloc|free)\
+const FUNCTIONS: &str = "madvise|rte_(eal_(init|has_hugepages)|errno_value|strerror|thread_(un)?register|dev_probe|ring_create\
+    |malloc_heap_(create|get_socket|memory_add)|mempool_in_use_count|pktmbuf_(pool_create|alloc|free)\
     |eth_(iterator_(init|next|cleanup)|from_rings|[rt]x_(burst|queue_setup)|promiscuous_enable\
     |dev_(info_get|configure|adjust_nb_rx_tx_desc|socket_id|start|stop|close)))";
 
@@ -23,7 +23,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         .clang_args(dpdk.include_paths.iter().map(|path| format!("-I{}", path.display())))
         .clang_arg("-march=corei7")
         .allowlist_function(FUNCTIONS)
-        .allowlist_var("RTE_(PKTMBUF_HEADROOM|MAX_ETHPORTS)|RING_F_S[PC]_(EN|DE)Q")
+        .allowlist_var("MADV_HUGEPAGE|RTE_(PKTMBUF_HEADROOM|MAX_ETHPORTS)|RING_F_S[PC]_(EN|DE)Q")
         .opaque_type("rte_(mempool|ring|device|bus|class)")
         .derive_default(true)
         .generate_comments(false)

@@ -211,9 +211,8 @@ fn transpose(mut rows: [Planes; 2]) -> [Planes; 2] {
 /// Sixteen bytes from each lane, four lanes to a vector.
 ///
 /// # Safety
-/// Each place must have sixteen bytes at `offset`.
-#[inline]
-#[target_feature(enable = "avx512f")]
+/// Each place must have sixteen bytes at `offset`, and the processor must have AVX-512.
+#[inline(always)]
 unsafe fn load(places: &[*const u8; LANES], offset: usize) -> [Planes; 2] {
     let places = places.as_chunks().0;
     // SAFETY: the caller's promise.

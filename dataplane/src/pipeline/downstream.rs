@@ -10,13 +10,15 @@ use sheath_wire::packet::{Content, Ip};
 use sheath_wire::{KeySeq, MacAddr, Said, Sid, dhcp};
 
 use super::depi::Depi;
-use super::{BATCH, Buffer, Link, Output, check_frame_len};
+use super::{BATCH, Buffer, Link, Output, check_frame_len, prefetch_all};
 use crate::cipher::{Engine, Kernel, Schedule, Unsupported};
 use crate::tables::{Host, Modem, ModemId, Protection, View, prefetch};
 use crate::{Direction, DropReason, Event};
 
 /// The most of the control thread's frames to send between two batches.
 const CONTROL_BURST: usize = 32;
+/// How many frames ahead of the CRC their bytes are fetched.
+const LOOKAHEAD: usize = 3;
 
 /// One domain's downstream pipeline.
 pub struct Downstream {
@@ -95,8 +97,13 @@ impl Downstream {
         hints.iter().flatten().for_each(|&sid| view.prefetch_entries(sid, Direction::Downstream));
 
         let mut verdicts = ArrayVec::<Option<Passed<'_>>, BATCH>::new();
-        for (frame, hint) in batch.iter_mut().zip(hints) {
-            let mut modem = None;
+        for (place, hint) in hints.into_iter().enumerate() {
+            if let Some(later) = batch.get(place + LOOKAHEAD).map(Buffer::bytes) {
+                // The headers will go in the line before the frame.
+                prefetch(later.as_ptr().wrapping_sub(1));
+                prefetch_all(later);
+            }
+            let (frame, mut modem) = (&mut batch[place], None);
             let key =
                 decide(view, frame.bytes(), hint, &mut modem).and_then(|key| append_crc(frame).map(|()| key));
             verdicts

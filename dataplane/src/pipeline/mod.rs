@@ -62,6 +62,15 @@ impl Link {
 }
 
 const ETHERNET_HEADER: usize = 14;
+const CACHE_LINE: usize = 64;
+
+/// Starts to fetch every cache line of a frame.
+#[inline]
+fn prefetch_all(bytes: &[u8]) {
+    (0..bytes.len() + CACHE_LINE - 1)
+        .step_by(CACHE_LINE)
+        .for_each(|offset| crate::tables::prefetch(bytes.as_ptr().wrapping_add(offset.min(bytes.len()))));
+}
 
 fn check_frame_len(len: usize) -> Result<(), crate::DropReason> {
     match len {

@@ -11,7 +11,7 @@ use sheath_wire::{MacAddr, Sid, psp};
 use super::bursts::Bursts;
 use super::deframer::{Deframer, Streams};
 use super::delivery::{Delivery, Origin, Outputs};
-use super::{BATCH, Buffer, Link, Output, check_frame_len};
+use super::{BATCH, Buffer, Link, Output, check_frame_len, prefetch_all};
 use crate::cipher::{Engine, Kernel, Schedule, Unsupported};
 use crate::tables::{ModemId, View, prefetch};
 use crate::{Direction, DropReason, Event};
@@ -132,6 +132,7 @@ impl<B: Buffer> Batch<B> {
         match frame {
             Ok(frame) => {
                 grant.inspect(|&sid| view.prefetch_slots(sid));
+                prefetch_all(frame.body.bytes());
                 self.frames.push(frame);
             }
             Err(reason) => Origin::of_grant(view, grant).count_drop(view, reason),

@@ -3,6 +3,7 @@
 
 mod device;
 mod eal;
+mod heap;
 mod mbuf;
 mod port;
 

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use dpdk_sys as sys;
 
-use crate::{Device, Eal, Error, Mbuf, Pool, c_string, describe};
+use crate::{Device, Eal, Error, Mbuf, Pool, c_string, describe, heap};
 
 const DESCRIPTORS: u16 = 1024;
 const RING_SLOTS: u32 = 2048;
 /// Enough for a full queue at each end, a worker's batch and the threads' caches.
 const BUFFERS: u32 = 6143;
+/// At most what DPDK adds to each buffer: headers, headroom and padding.
+const BUFFER_OVERHEAD: usize = 448;
 const ETHERNET_HEADER: usize = 14;
 /// Room for a CRC and two VLAN tags, which drivers add to the MTU when they size buffers.
 const FRAME_SLACK: usize = 12;
@@ -117,7 +119,9 @@ impl Port {
         let room = room.max((max_frame + FRAME_SLACK).next_multiple_of(1024));
         let room = u16::try_from(room).ok().filter(|&room| room <= 1 << 15);
         let room = room.ok_or_else(|| Error::NoMemory(format!("frames as long as those of {device}")))?;
-        let pool = Pool::new(eal, BUFFERS, room, socket, device.name())?;
+        let pool_bytes = BUFFERS as usize * (usize::from(room) + BUFFER_OVERHEAD);
+        let transparent = if device.is_pci() { None } else { heap::grow(eal, pool_bytes) };
+        let pool = Pool::new(eal, BUFFERS, room, transparent.unwrap_or(socket), device.name())?;
         let (mut receive_slots, mut transmit_slots, defaults) = (DESCRIPTORS, DESCRIPTORS, std::ptr::null());
         // SAFETY: the calls come in the order that DPDK requires, with pointers that outlive them. DPDK
         // refuses to configure a started port, so no port gets two owners.
