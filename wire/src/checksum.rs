@@ -5,10 +5,33 @@ pub const CRC_LEN: usize = 4;
 
 static X25: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_IBM_SDLC);
 
+/// Covers a header with a privacy element.
+const SHORT: usize = 10;
+/// The HCS of each number of zeros, and what each byte adds to it at each distance from the end. These
+/// lookups do not wait for each other, as those of a running CRC do.
+static SHORT_HCS: ([u16; SHORT + 1], [[u16; 256]; SHORT]) = {
+    let (mut zeros, mut added, mut entry) = ([X25.checksum(&[]); SHORT + 1], [[0; 256]; SHORT], 0);
+    while entry < SHORT * 256 {
+        let (distance, byte, mut header) = (entry / 256, entry % 256, [0; SHORT]);
+        zeros[distance + 1] = X25.checksum(header.split_at(distance + 1).0);
+        header[0] = byte as u8;
+        added[distance][byte] = X25.checksum(header.split_at(distance + 1).0) ^ zeros[distance + 1];
+        entry += 1;
+    }
+    (zeros, added)
+};
+
 /// The HCS of a MAC or segment header, in wire order.
 #[inline]
 pub fn hcs(header: &[u8]) -> [u8; 2] {
-    X25.checksum(header).to_le_bytes()
+    let (zeros, added) = &SHORT_HCS;
+    let Some(&start) = zeros.get(header.len()) else { return X25.checksum(header).to_le_bytes() };
+    header
+        .iter()
+        .rev()
+        .zip(added)
+        .fold(start, |sum, (&byte, table)| sum ^ table[usize::from(byte)])
+        .to_le_bytes()
 }
 
 /// The Ethernet CRC of `frame`, in wire order.
@@ -39,6 +62,14 @@ pub fn internet(bytes: &[u8]) -> u16 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_short_hcs_equals_the_running_one() {
+        let bytes: Vec<u8> = (0..=255_u8).map(|byte| byte.wrapping_mul(167)).collect();
+        for header in (1..2 * SHORT).flat_map(|len| bytes.windows(len)).chain([&[][..]]) {
+            assert_eq!(hcs(header), X25.checksum(header).to_le_bytes());
+        }
+    }
 
     #[test]
     fn known_values() {

@@ -8,6 +8,7 @@
 use std::arch::x86_64::*;
 
 use super::{Direction, Schedule};
+use crate::tables::prefetch;
 
 /// The bytes that each lane ciphers in one step.
 pub(super) const CHUNK: usize = 64;
@@ -102,6 +103,9 @@ impl<const N: usize> Lanes<N> {
                 return;
             }
             for _ in 0..steps {
+                // The processor cannot follow this many streams by itself.
+                self.cursors.iter().for_each(|cursor| prefetch(cursor.wrapping_add(2 * CHUNK - 1)));
+
                 // SAFETY: each cursor is in scratch, or has `steps` or more whole chunks of its piece ahead.
                 unsafe { cipher.step(&self.cursors, blocks.into()) };
                 for (cursor, stride) in self.cursors.iter_mut().zip(self.strides) {

@@ -15,6 +15,8 @@ use sheath_wire::MacAddr;
 use sheath_wire::l2tp::Session;
 pub use upstream::Upstream;
 
+use crate::tables::prefetch;
+
 /// The most frames that go through the stages together: enough to fill the DES kernel's lanes four times.
 pub const BATCH: usize = 256;
 
@@ -64,12 +66,11 @@ impl Link {
 const ETHERNET_HEADER: usize = 14;
 const CACHE_LINE: usize = 64;
 
-/// Starts to fetch every cache line of a frame.
+/// Starts to fetch a frame and the line after it, which the kernels' masked loads wait for although they skip it.
 #[inline]
 fn prefetch_all(bytes: &[u8]) {
-    (0..bytes.len() + CACHE_LINE - 1)
-        .step_by(CACHE_LINE)
-        .for_each(|offset| crate::tables::prefetch(bytes.as_ptr().wrapping_add(offset.min(bytes.len()))));
+    (0..bytes.len() / CACHE_LINE + 3)
+        .for_each(|line| prefetch(bytes.as_ptr().wrapping_add(line * CACHE_LINE)));
 }
 
 fn check_frame_len(len: usize) -> Result<(), crate::DropReason> {
