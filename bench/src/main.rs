@@ -4,6 +4,7 @@ mod ciphers;
 mod classify;
 mod control;
 mod cores;
+mod latency;
 mod measure;
 mod pipeline;
 mod site;
@@ -14,6 +15,7 @@ use std::process::ExitCode;
 use clap::Parser;
 use sheath_dataplane::cipher::Kernel;
 
+use crate::latency::Latency;
 use crate::measure::{Case, Row};
 
 /// Compares Sheath with the fastest peers. A ratio above 1 means that Sheath is ahead.
@@ -37,8 +39,9 @@ fn main() -> ExitCode {
         .chain(control::cases())
         .chain(walk::cases())
         .partition(|case| case.name.starts_with(&arguments.only));
-    if cases.is_empty() {
-        let names: Vec<_> = others.iter().map(|case| case.name.as_str()).collect();
+    let wants_latency = latency::NAME.starts_with(&arguments.only);
+    if cases.is_empty() && !wants_latency {
+        let names: Vec<_> = others.iter().map(|case| case.name.as_str()).chain([latency::NAME]).collect();
         eprintln!("no row starts with {:?}; the rows are {}", arguments.only, names.join(", "));
         return ExitCode::from(2);
     }
@@ -60,8 +63,17 @@ fn main() -> ExitCode {
         }
     });
     let rows: Vec<Row> = rows.collect();
+    let latency = if wants_latency { latency::measure() } else { Vec::new() };
     if arguments.json {
-        println!("{:#}", serde_json::json!({ "cpu": cpu, "kernel": kernel, "rows": rows }));
+        println!(
+            "{:#}",
+            serde_json::json!({ "cpu": cpu, "kernel": kernel, "rows": rows, "latency": latency })
+        );
+        return ExitCode::SUCCESS;
+    }
+    for Latency { load_percent, frames_per_second, microseconds: [median, high, highest] } in latency {
+        let load = format!("{load_percent}% load ({frames_per_second:.0} frames/s)");
+        println!("{} at {load}: median {median:.0} us, 99% {high:.0}, 99.9% {highest:.0}", latency::NAME);
     }
     ExitCode::SUCCESS
 }

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
+use dpdk::{Mbuf, Pool};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use sheath_bench::{MODEMS, Sizes};
@@ -18,12 +19,10 @@ use crate::measure::{Case, Pass};
 use crate::site::{GROUP, LARGEST, NOW, Site, Surroundings, receive, rules, send, transmit};
 
 /// The frames of one pass. Of `mix`, they overflow an L2 cache before the worker starts.
-const PASS: usize = 1792;
+pub(crate) const PASS: usize = 1792;
 /// The frames of a domain before its traffic repeats.
 const SCRIPT: usize = 16 * PASS;
-/// What is kept of each downstream frame. The rest is filler, so that reading scripts does not flush the tables.
-const HEAD: usize = 60;
-const SMALL: (usize, usize) = (1, MODEMS);
+pub(crate) const SMALL: (usize, usize) = (1, MODEMS);
 
 pub(crate) fn cases() -> Vec<Case> {
     let case = |name: &str, against, prepare: fn() -> (Pass, Pass)| Case {
@@ -105,34 +104,46 @@ fn run(worker: &mut Worker) -> Duration {
     start.elapsed()
 }
 
+/// A downstream frame, of which only the start is kept, so that reading scripts does not flush the tables.
+pub(crate) struct Sketch {
+    head: [u8; 60],
+    len: usize,
+}
+
+impl Sketch {
+    pub(crate) fn packet(&self, pool: Pool) -> Option<Mbuf> {
+        let mut packet = pool.copy(&self.head)?;
+        packet.append(self.len - self.head.len())?.fill(0x5a);
+        Some(packet)
+    }
+}
+
+/// A domain's downstream traffic, after a sample of it has been checked end to end.
+pub(crate) fn script(worker: &mut Worker, domain: &mut Surroundings, sizes: Sizes) -> Vec<Sketch> {
+    let (mut stream, modems) = (stream(false, domain, sizes), domain.plant.modems().len());
+    send(&mut domain.router, frames(&mut stream, modems).take(PASS).map(|(_, frame)| frame));
+    run(worker);
+    for packet in receive(&mut domain.phy) {
+        domain.plant.handle_packet(NOW.millis, packet.bytes(), &mut |got| {
+            stream.check(got.frame, Some(got.modem), !got.encrypted)
+        });
+    }
+    assert_eq!(stream.tally().arrived, PASS as u64, "the modems decrypt every frame to what was sent");
+    let sketch =
+        |(_, frame): (usize, Vec<u8>)| Some(Sketch { head: *frame.first_chunk()?, len: frame.len() });
+    frames(&mut stream, modems).filter_map(sketch).take(SCRIPT).collect()
+}
+
 fn downstream_pass(mut worker: Worker, mut domains: Vec<Surroundings>, sizes: Sizes) -> Pass {
-    let mut script = |domain: &mut Surroundings| {
-        let (mut stream, modems) = (stream(false, domain, sizes), domain.plant.modems().len());
-        send(&mut domain.router, frames(&mut stream, modems).take(PASS).map(|(_, frame)| frame));
-        run(&mut worker);
-        for packet in receive(&mut domain.phy) {
-            domain.plant.handle_packet(NOW.millis, packet.bytes(), &mut |got| {
-                stream.check(got.frame, Some(got.modem), !got.encrypted)
-            });
-        }
-        assert_eq!(stream.tally().arrived, PASS as u64, "the modems decrypt every frame to what was sent");
-        let heads = frames(&mut stream, modems)
-            .filter_map(|(_, frame)| Some((*frame.first_chunk::<HEAD>()?, frame.len())));
-        heads.take(SCRIPT).collect::<Vec<_>>()
-    };
-    let scripts: Vec<_> = domains.iter_mut().map(&mut script).collect();
+    let scripts: Vec<_> = domains.iter_mut().map(|domain| script(&mut worker, domain, sizes)).collect();
     let (share, mut place) = (PASS / domains.len(), 0);
     Box::new(move || {
         let mut bytes = 0;
         for (domain, script) in domains.iter_mut().zip(&scripts) {
             let pool = domain.router.transmitter.pool();
-            let packets = script[place..place + share].iter().filter_map(|(head, len)| {
-                bytes += len + CRC_LEN;
-                let mut packet = pool.copy(head)?;
-                packet.append(len - HEAD)?.fill(0x5a);
-                Some(packet)
-            });
-            transmit(&mut domain.router, packets.collect());
+            let sketches = &script[place..place + share];
+            bytes += sketches.iter().map(|sketch| sketch.len + CRC_LEN).sum::<usize>();
+            transmit(&mut domain.router, sketches.iter().filter_map(|sketch| sketch.packet(pool)).collect());
         }
         place = (place + share) % SCRIPT;
         let time = run(&mut worker);

@@ -32,7 +32,7 @@ pub(crate) const WAVE: usize = 50;
 /// The domains of the largest site, and the modems in each.
 pub(crate) const LARGEST: (usize, usize) = (8, 8000);
 
-static EAL: LazyLock<Eal> = LazyLock::new(|| {
+pub(crate) static EAL: LazyLock<Eal> = LazyLock::new(|| {
     let arguments = format!(
         "--no-huge -m 256 --no-pci --no-shconf --no-telemetry --log-level=3 --lcores=0@{}",
         cores::measured()
