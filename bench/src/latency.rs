@@ -1,6 +1,7 @@
 //! The time from the network port's ring to the cable port's, for downstream DES at parts of its top rate.
 
 use std::collections::VecDeque;
+use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
@@ -20,10 +21,18 @@ const BURST: usize = 32;
 
 #[derive(Serialize)]
 pub(crate) struct Latency {
-    pub(crate) load_percent: u32,
-    pub(crate) frames_per_second: f64,
+    load_percent: u32,
+    frames_per_second: f64,
     /// The median, 99% and 99.9%.
-    pub(crate) microseconds: [f64; 3],
+    microseconds: [f64; 3],
+}
+
+impl fmt::Display for Latency {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { load_percent, frames_per_second, microseconds: [median, high, highest] } = self;
+        write!(out, "{NAME} at {load_percent}% load ({frames_per_second:.0} frames/s): ")?;
+        write!(out, "median {median:.0} us, 99% {high:.0}, 99.9% {highest:.0}")
+    }
 }
 
 struct Raise<'a>(&'a AtomicBool);

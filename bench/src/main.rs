@@ -7,15 +7,16 @@ mod cores;
 mod latency;
 mod measure;
 mod pipeline;
+mod plot;
 mod site;
 mod walk;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
 use sheath_dataplane::cipher::Kernel;
 
-use crate::latency::Latency;
 use crate::measure::{Case, Row};
 
 /// Compares Sheath with the fastest peers. A ratio above 1 means that Sheath is ahead.
@@ -28,6 +29,9 @@ struct Arguments {
     /// Run only the rows whose names start with this.
     #[arg(long, value_name = "PREFIX", default_value = "")]
     only: String,
+    /// Also draw the ratios, as SVG.
+    #[arg(long, value_name = "FILE")]
+    plot: Option<PathBuf>,
 }
 
 fn main() -> ExitCode {
@@ -69,11 +73,14 @@ fn main() -> ExitCode {
             "{:#}",
             serde_json::json!({ "cpu": cpu, "kernel": kernel, "rows": rows, "latency": latency })
         );
-        return ExitCode::SUCCESS;
+    } else {
+        latency.iter().for_each(|line| println!("{line}"));
     }
-    for Latency { load_percent, frames_per_second, microseconds: [median, high, highest] } in latency {
-        let load = format!("{load_percent}% load ({frames_per_second:.0} frames/s)");
-        println!("{} at {load}: median {median:.0} us, 99% {high:.0}, 99.9% {highest:.0}", latency::NAME);
+    if let Some(path) = arguments.plot
+        && let Err(cause) = std::fs::write(&path, plot::svg(&rows))
+    {
+        eprintln!("cannot write {}: {cause}", path.display());
+        return ExitCode::FAILURE;
     }
     ExitCode::SUCCESS
 }
