@@ -4,38 +4,45 @@ use std::hint::black_box;
 
 use ipsec_mb::{Operation, Peer};
 use sheath_bench::{Sizes, Workload};
-use sheath_dataplane::cipher::{Engine, Kernel, Schedule};
+use sheath_dataplane::cipher::{Crc, Engine, Kernel, Schedule};
 use sheath_wire::Suite;
-use sheath_wire::checksum::{crc, strip_crc};
+
 use sheath_wire::mac::CLEAR_PREFIX;
 
 use crate::measure::{Case, Pass, timed};
 
 pub(crate) fn cases() -> Vec<Case> {
     let rows = [
-        (Suite::Des56, true, Sizes::Fixed(1518)),
-        (Suite::Des56, true, Sizes::Mix),
-        (Suite::Des56, true, Sizes::Fixed(64)),
-        (Suite::Des56, false, Sizes::Mix),
-        (Suite::Aes128, true, Sizes::Mix),
-        (Suite::Aes128, true, Sizes::Fixed(64)),
-        (Suite::Aes128, false, Sizes::Mix),
+        (Suite::Des56, true, Sizes::Fixed(1518), None),
+        (Suite::Des56, true, Sizes::Mix, None),
+        (Suite::Des56, true, Sizes::Fixed(64), None),
+        (Suite::Des56, false, Sizes::Mix, None),
+        (Suite::Des56, true, Sizes::Mix, Some(Kernel::Avx2)),
+        (Suite::Des56, false, Sizes::Mix, Some(Kernel::Avx2)),
+        (Suite::Aes128, true, Sizes::Mix, None),
+        (Suite::Aes128, true, Sizes::Fixed(64), None),
+        (Suite::Aes128, false, Sizes::Mix, None),
     ];
-    let case = |(suite, encrypt, sizes)| {
+    let case = |(suite, encrypt, sizes, forced): (Suite, bool, Sizes, Option<Kernel>)| {
+        forced.map(Kernel::check).transpose().ok()?;
         let operation = Operation { encrypt, with_crc: suite == Suite::Aes128 };
-        let (cipher, against) = match operation.with_crc {
-            true => ("aes", "intel-ipsec-mb, DOCSIS AES with CRC"),
-            false => ("des", "intel-ipsec-mb, DOCSIS DES"),
+        let (cipher, against) = match (operation.with_crc, forced) {
+            (true, _) => ("aes", "intel-ipsec-mb, DOCSIS AES with CRC"),
+            (false, None) => ("des", "intel-ipsec-mb, DOCSIS DES"),
+            (false, Some(_)) => ("des", "intel-ipsec-mb, DOCSIS DES on its AVX2 path"),
         };
-        let name = format!("{cipher}-{}/{sizes}", if encrypt { "encrypt" } else { "decrypt" });
-        Case { name, unit: "Gb/s", against, prepare: Box::new(move || prepare(suite, operation, sizes)) }
+        let kernel = forced.map_or(String::new(), |kernel| format!("-{kernel}"));
+        let name = format!("{cipher}-{}{kernel}/{sizes}", if encrypt { "encrypt" } else { "decrypt" });
+        let prepare = Box::new(move || prepare(suite, operation, sizes, forced));
+        Some(Case { name, unit: "Gb/s", against, prepare })
     };
-    rows.map(case).into()
+    rows.into_iter().filter_map(case).collect()
 }
 
-fn prepare(suite: Suite, operation: Operation, sizes: Sizes) -> (Pass, Pass) {
+fn prepare(suite: Suite, operation: Operation, sizes: Sizes, forced: Option<Kernel>) -> (Pass, Pass) {
     let (mut our_load, mut peer_load) = (Workload::new(suite, sizes), Workload::new(suite, sizes));
-    let (mut ours, mut peer) = (ours(&our_load, operation), peer(&peer_load, operation));
+    let mut ours = ours(forced.unwrap_or_else(Kernel::best), &our_load, operation);
+    let mut peer = peer(forced.map_or_else(Peer::default, |_| Peer::avx2()), &peer_load, operation);
     ours(&mut our_load);
     peer(&mut peer_load);
     assert!(our_load.buffers == peer_load.buffers, "our output differs from the peer's");
@@ -45,7 +52,7 @@ fn prepare(suite: Suite, operation: Operation, sizes: Sizes) -> (Pass, Pass) {
 /// The peer's cipher alone, with the CRC for AES.
 pub(crate) fn bare_peer(suite: Suite, encrypt: bool, sizes: Sizes) -> Pass {
     let load = Workload::new(suite, sizes);
-    let run = peer(&load, Operation { encrypt, with_crc: suite == Suite::Aes128 });
+    let run = peer(Peer::default(), &load, Operation { encrypt, with_crc: suite == Suite::Aes128 });
     batches(load, run)
 }
 
@@ -57,15 +64,15 @@ fn batches(mut load: Workload, mut run: impl FnMut(&mut Workload) + 'static) -> 
     })
 }
 
-fn ours(load: &Workload, operation: Operation) -> impl FnMut(&mut Workload) + use<> {
+fn ours(kernel: Kernel, load: &Workload, operation: Operation) -> impl FnMut(&mut Workload) + use<> {
     let keys: Vec<Schedule> = load.keys.iter().map(Schedule::new).collect();
-    let mut engine = Engine::new(Kernel::best()).expect("the best kernel is available");
+    let (mut engine, crc) = (Engine::new(kernel).expect("the kernel is available"), Crc::new(kernel));
     move |load| {
         let packets = load.frames().map(|(key, pdu)| {
             if let (true, Some((frame, trailer))) =
                 (operation.with_crc && operation.encrypt, pdu.split_last_chunk_mut())
             {
-                *trailer = crc(frame);
+                *trailer = crc.of(frame);
             }
             (&keys[key], &mut pdu[CLEAR_PREFIX..])
         });
@@ -74,13 +81,12 @@ fn ours(load: &Workload, operation: Operation) -> impl FnMut(&mut Workload) + us
         }
         engine.decrypt(packets);
         if operation.with_crc {
-            black_box(load.frames().filter(|(_, pdu)| strip_crc(pdu).is_some()).count());
+            black_box(load.frames().filter(|(_, pdu)| crc.strip(pdu).is_some()).count());
         }
     }
 }
 
-fn peer(load: &Workload, operation: Operation) -> impl FnMut(&mut Workload) + use<> {
-    let mut peer = Peer::default();
+fn peer(mut peer: Peer, load: &Workload, operation: Operation) -> impl FnMut(&mut Workload) + use<> {
     let keys: Vec<_> = load.keys.iter().map(|key| peer.expand(key)).collect();
     let skip = if operation.with_crc { 0 } else { CLEAR_PREFIX };
     move |load| peer.run(operation, load.frames().map(|(key, pdu)| (&keys[key], &mut pdu[skip..])))

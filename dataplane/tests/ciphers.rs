@@ -4,7 +4,7 @@ use ipsec_mb::{Operation, Peer};
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{Rng, RngExt, SeedableRng};
-use sheath_dataplane::cipher::{Engine, Kernel, Schedule};
+use sheath_dataplane::cipher::{Crc, Engine, Kernel, Schedule};
 use sheath_modem::cipher::PacketCipher;
 use sheath_testkit::{Value, shared_json, unhex};
 use sheath_wire::checksum::crc;
@@ -99,13 +99,28 @@ fn every_length_in_random_batches() {
 fn batches_at_the_edges_of_the_lanes() {
     let (mut rng, mut peer) = (StdRng::seed_from_u64(2), Peer::default());
     for suite in [Suite::Des56, Suite::Aes128] {
-        for count in [1, 15, 16, 17, 63, 64, 65, 129, 512, 513] {
+        for count in [1, 8, 9, 15, 16, 17, 32, 33, 63, 64, 65, 129, 512, 513] {
             for len in [1, 8, 16, 52, 63, 64, 65, 128, 200] {
                 let mut batch = vec![(suite, len); count];
                 check_batch(&mut rng, &mut peer, &batch);
                 batch[count / 2].1 = 1992;
                 check_batch(&mut rng, &mut peer, &batch);
             }
+        }
+    }
+}
+
+#[test]
+fn every_kernels_crc_at_every_length() {
+    let mut bytes = vec![0; 2200];
+    StdRng::seed_from_u64(3).fill_bytes(&mut bytes);
+    for ours in Kernel::available().map(Crc::new) {
+        assert_eq!(ours.of(b"123456789"), 0xcbf4_3926_u32.to_le_bytes());
+        for frame in (0..=2100).map(|len| &bytes[len % 67..][..len]) {
+            let mut pdu = [frame, &crc(frame)].concat();
+            assert_eq!(ours.strip(&pdu), Some(frame), "{ours:?}");
+            pdu[frame.len() / 2] ^= 1;
+            assert_eq!(ours.strip(&pdu), None, "{ours:?}");
         }
     }
 }

@@ -38,6 +38,7 @@ pub(crate) enum KernelChoice {
     #[default]
     Auto,
     Avx512,
+    Avx2,
     Portable,
 }
 
@@ -46,6 +47,7 @@ impl KernelChoice {
         match self {
             Self::Auto => Kernel::best(),
             Self::Avx512 => Kernel::Avx512,
+            Self::Avx2 => Kernel::Avx2,
             Self::Portable => Kernel::Portable,
         }
     }

@@ -7,7 +7,16 @@
 use zeroize::Zeroizing;
 
 /// The butterfly node that each S-box's output enters.
-pub(super) const ENTERS: [usize; 8] = [3, 7, 1, 0, 4, 6, 5, 2];
+const ENTERS: [usize; 8] = [3, 7, 1, 0, 4, 6, 5, 2];
+/// The S-box whose output enters each node.
+pub(super) const SBOX_AT: [usize; 8] = {
+    let (mut inverse, mut sbox) = ([0; 8], 0);
+    while sbox < 8 {
+        inverse[ENTERS[sbox]] = sbox;
+        sbox += 1;
+    }
+    inverse
+};
 /// The node that each S-box's input leaves.
 pub(super) const LEAVES: [usize; 8] = [2, 1, 4, 5, 0, 6, 7, 3];
 /// The bit position of each S-box's six inputs, in E's order. Of the routings that a random search found,

@@ -3,38 +3,63 @@
 //! Whole blocks are CBC from the key's IV. What is left over is XORed with the encryption of the last
 //! ciphertext block, or of the IV if there is none.
 
-mod aes_avx512;
-mod des_avx512;
+/// Repeats an expression with a constant index from 0 to 7, and collects the results. Closures would not inline.
+macro_rules! eight {
+    ($index:ident => $value:expr) => {
+        eight!($index => $value; 0 1 2 3 4 5 6 7)
+    };
+    ($index:ident => $value:expr; $($each:literal)*) => {
+        [$({ const $index: usize = $each; $value }),*]
+    };
+}
+
+macro_rules! four {
+    ($index:ident => $value:expr) => {
+        eight!($index => $value; 0 1 2 3)
+    };
+}
+
+mod avx2;
+mod avx512;
+mod batch;
+mod crc;
 mod des_tables;
 mod lanes;
 mod portable;
 mod schedule;
-mod vector;
+mod tasks;
 
 use std::fmt;
 
+use avx2::Avx2;
+use avx512::Avx512;
+use batch::Batch;
+pub use crc::Crc;
 pub use schedule::Schedule;
 use serde::{Deserialize, Serialize};
 
 /// The instruction set that the ciphers and the classifier use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum Kernel {
     /// DES on 64 packets at once and AES on 16.
     Avx512,
+    /// DES on 32 packets at once and AES on 8.
+    Avx2,
     /// One packet at a time, on any x86-64 processor.
     Portable,
 }
 
 /// This processor lacks what a kernel needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the {0} kernel needs AVX-512 F, BW, VL and VBMI, GFNI and VAES, which this processor lacks")]
-pub struct Unsupported(Kernel);
+#[error("the {0} kernel needs {1}, which this processor lacks")]
+pub struct Unsupported(Kernel, &'static str);
 
 impl Kernel {
     /// Those that this processor can run, fastest first.
     pub fn available() -> impl Iterator<Item = Self> {
-        [Self::Avx512, Self::Portable].into_iter().filter(|kernel| kernel.check().is_ok())
+        [Self::Avx512, Self::Avx2, Self::Portable].into_iter().filter(|kernel| kernel.check().is_ok())
     }
 
     pub fn best() -> Self {
@@ -42,20 +67,17 @@ impl Kernel {
     }
 
     pub fn check(self) -> Result<Self, Unsupported> {
-        let supported = match self {
-            Self::Portable => true,
+        macro_rules! need {
+            ($($feature:tt)*) => { None$(.or((!is_x86_feature_detected!($feature)).then_some($feature)))* };
+        }
+        let missing = match self {
+            Self::Portable => None,
+            Self::Avx2 => need!("avx2" "aes"),
             Self::Avx512 => {
-                is_x86_feature_detected!("avx512f")
-                    && is_x86_feature_detected!("avx512bw")
-                    && is_x86_feature_detected!("avx512vl")
-                    && is_x86_feature_detected!("avx512vbmi")
-                    && is_x86_feature_detected!("gfni")
-                    && is_x86_feature_detected!("vaes")
-                    && is_x86_feature_detected!("aes")
-                    && is_x86_feature_detected!("bmi2")
+                need!("avx512f" "avx512bw" "avx512vl" "avx512vbmi" "gfni" "vaes" "vpclmulqdq" "aes" "bmi2")
             }
         };
-        supported.then_some(self).ok_or(Unsupported(self))
+        missing.map_or(Ok(self), |feature| Err(Unsupported(self, feature)))
     }
 }
 
@@ -63,6 +85,7 @@ impl fmt::Display for Kernel {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         out.pad(match self {
             Self::Avx512 => "avx512",
+            Self::Avx2 => "avx2",
             Self::Portable => "portable",
         })
     }
@@ -75,13 +98,20 @@ enum Direction {
 }
 
 /// Ciphers batches in place. It allocates only when it is made.
-pub struct Engine(Option<Box<vector::Batch>>);
+pub struct Engine(Inner);
+
+enum Inner {
+    Avx512(Box<Batch<Avx512>>),
+    Avx2(Box<Batch<Avx2>>),
+    Portable,
+}
 
 impl Engine {
     pub fn new(kernel: Kernel) -> Result<Self, Unsupported> {
         Ok(Self(match kernel {
-            Kernel::Avx512 => Some(Box::new(vector::Batch::new()?)),
-            Kernel::Portable => None,
+            Kernel::Avx512 => Inner::Avx512(Batch::new(Avx512::new()?)),
+            Kernel::Avx2 => Inner::Avx2(Batch::new(Avx2::new()?)),
+            Kernel::Portable => Inner::Portable,
         }))
     }
 
@@ -96,8 +126,9 @@ impl Engine {
     #[inline]
     fn run<'a>(&mut self, direction: Direction, packets: impl Iterator<Item = (&'a Schedule, &'a mut [u8])>) {
         match &mut self.0 {
-            Some(batch) => batch.run(direction, packets),
-            None => packets.for_each(|(key, data)| portable::run(direction, key, data)),
+            Inner::Avx512(batch) => batch.run(direction, packets),
+            Inner::Avx2(batch) => batch.run(direction, packets),
+            Inner::Portable => packets.for_each(|(key, data)| portable::run(direction, key, data)),
         }
     }
 }

@@ -6,8 +6,9 @@ use zeroize::{Zeroize, ZeroizeOnDrop};
 
 use super::des_tables;
 
-/// The most round keys, which AES-256 has.
-pub(super) const MAX_ROWS: usize = 15;
+/// The round keys of each AES key size.
+pub(super) const AES128: usize = 11;
+pub(super) const AES256: usize = 15;
 
 /// An expanded TEK with its IV. It is wiped when dropped.
 #[derive(ZeroizeOnDrop)]
@@ -18,16 +19,16 @@ pub struct Schedule {
     pub(super) suite: Suite,
     _alignment: [u8; 15],
     /// AES round keys, or DES key rows in pairs.
-    pub(super) rows: [[u8; 16]; MAX_ROWS],
+    pub(super) rows: [[u8; 16]; AES256],
     /// The round keys of AES's equivalent inverse cipher, in the order of use.
-    pub(super) inverse_rows: [[u8; 16]; MAX_ROWS],
+    pub(super) inverse_rows: [[u8; 16]; AES256],
 }
 
 const _: () = assert!(size_of::<Schedule>() == 512);
 
 impl Schedule {
     pub fn new(key: &TrafficKey) -> Self {
-        let rows = [[0; 16]; MAX_ROWS];
+        let rows = [[0; 16]; AES256];
         let mut schedule =
             Self { iv: [0; 16], suite: key.suite(), _alignment: [0; 15], rows, inverse_rows: rows };
         schedule.iv[..key.iv().len()].copy_from_slice(key.iv());

@@ -1,6 +1,5 @@
 //! Where a decrypted upstream frame goes: the network, the control thread, or the MAC software.
 
-use sheath_wire::checksum::strip_crc;
 use sheath_wire::mac::Kind;
 use sheath_wire::management::{BPKM_REQ, Management, REG_ACK, REG_REQ, REG_REQ_MP};
 use sheath_wire::packet::Content;
@@ -8,6 +7,7 @@ use sheath_wire::{MacAddr, Sid, dhcp};
 
 use super::admission::{Refusal, admit};
 use super::{Buffer, Output};
+use crate::cipher::Crc;
 use crate::tables::{Modem, Protection, View};
 use crate::{Direction, DropReason, Event, Inbound, Millis};
 
@@ -50,12 +50,13 @@ struct Pace {
 
 pub(super) struct Delivery {
     cmts: MacAddr,
+    pub(super) crc: Crc,
     paces: Box<[Pace]>,
 }
 
 impl Delivery {
-    pub(super) fn new(cmts: MacAddr) -> Self {
-        Self { cmts, paces: vec![Pace::default(); Sid::MAX.index() + 1].into() }
+    pub(super) fn new(cmts: MacAddr, crc: Crc) -> Self {
+        Self { cmts, crc, paces: vec![Pace::default(); Sid::MAX.index() + 1].into() }
     }
 
     /// Takes a clear PDU that ends in its CRC.
@@ -68,7 +69,7 @@ impl Delivery {
         mut pdu: O::Buffer,
         outputs: &mut Outputs<'_, O>,
     ) -> Result<(), DropReason> {
-        let len = strip_crc(pdu.bytes()).ok_or(DropReason::BadCrc)?.len();
+        let len = self.crc.strip(pdu.bytes()).ok_or(DropReason::BadCrc)?.len();
         pdu.keep(0, len);
         if kind != Kind::Packet {
             return self.deliver_management(view, origin, pdu, outputs.mac_software.as_deref_mut());

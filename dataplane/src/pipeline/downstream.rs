@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
-use sheath_wire::checksum::{CRC_LEN, crc};
+use sheath_wire::checksum::CRC_LEN;
 use sheath_wire::mac::{self, CLEAR_PREFIX, Element, Kind, Privacy};
 use sheath_wire::management::{self, Management};
 use sheath_wire::packet::{Content, Ip};
@@ -11,7 +11,7 @@ use sheath_wire::{KeySeq, MacAddr, Said, Sid, dhcp};
 
 use super::depi::Depi;
 use super::{BATCH, Buffer, Link, Output, check_frame_len, prefetch_all};
-use crate::cipher::{Engine, Kernel, Schedule, Unsupported};
+use crate::cipher::{Crc, Engine, Kernel, Schedule, Unsupported};
 use crate::tables::{Host, Modem, ModemId, Protection, View, prefetch};
 use crate::{Direction, DropReason, Event};
 
@@ -23,6 +23,7 @@ const LOOKAHEAD: usize = 3;
 /// One domain's downstream pipeline.
 pub struct Downstream {
     engine: Engine,
+    crc: Crc,
     depi: Depi,
 }
 
@@ -40,7 +41,7 @@ struct Key<'a> {
 
 impl Downstream {
     pub fn new(link: Link, kernel: Kernel) -> Result<Self, Unsupported> {
-        Ok(Self { engine: Engine::new(kernel)?, depi: Depi::new(link) })
+        Ok(Self { engine: Engine::new(kernel)?, crc: Crc::new(kernel), depi: Depi::new(link) })
     }
 
     /// Takes every frame from the network port, and sends in order those that pass.
@@ -79,7 +80,9 @@ impl Downstream {
     ) {
         self.depi.set_next_hop(view.next_hop());
         for message in messages.drain(..) {
-            if let Err(reason) = frame_management(message).and_then(|frame| self.depi.send(frame, cable)) {
+            if let Err(reason) =
+                frame_management(self.crc, message).and_then(|frame| self.depi.send(frame, cable))
+            {
                 view.counters(Direction::Downstream).dropped(None, reason);
             }
         }
@@ -104,8 +107,8 @@ impl Downstream {
                 prefetch_all(later);
             }
             let (frame, mut modem) = (&mut batch[place], None);
-            let key =
-                decide(view, frame.bytes(), hint, &mut modem).and_then(|key| append_crc(frame).map(|()| key));
+            let key = decide(view, frame.bytes(), hint, &mut modem)
+                .and_then(|key| append_crc(self.crc, frame).map(|()| key));
             verdicts
                 .push(key.map(|key| Passed { modem, key }).map_err(|why| counters.dropped(modem, why)).ok());
         }
@@ -236,7 +239,7 @@ fn snoop(view: &View<'_>, reply: &dhcp::Reply<'_>, to_mac: MacAddr, to_ip: IpAdd
     });
 }
 
-fn frame_management<B: Buffer>(mut message: B) -> Result<B, DropReason> {
+fn frame_management<B: Buffer>(crc: Crc, mut message: B) -> Result<B, DropReason> {
     let parsed = Management::parse(message.bytes()).ok_or(DropReason::BadManagement)?;
     let (len, kind) = match parsed.message_type {
         management::SYNC => (parsed.wire_len(), Kind::Timing),
@@ -244,14 +247,14 @@ fn frame_management<B: Buffer>(mut message: B) -> Result<B, DropReason> {
     };
     check_frame_len(len)?;
     message.keep(0, len);
-    append_crc(&mut message)?;
+    append_crc(crc, &mut message)?;
     add_header(&mut message, kind, None)?;
     Ok(message)
 }
 
 #[inline]
-fn append_crc(frame: &mut impl Buffer) -> Result<(), DropReason> {
-    let crc = crc(frame.bytes());
+fn append_crc(crc: Crc, frame: &mut impl Buffer) -> Result<(), DropReason> {
+    let crc = crc.of(frame.bytes());
     frame.append(CRC_LEN).ok_or(DropReason::NoBuffer)?.copy_from_slice(&crc);
     Ok(())
 }

@@ -2,7 +2,7 @@
 
 use arrayvec::ArrayVec;
 use sheath_wire::arp::Arp;
-use sheath_wire::checksum::{CRC_LEN, strip_crc};
+use sheath_wire::checksum::CRC_LEN;
 use sheath_wire::l2tp::{self, Session};
 use sheath_wire::mac::{CLEAR_PREFIX, Element, FragmentControl, Header, Kind, Privacy};
 use sheath_wire::packet::Content;
@@ -12,7 +12,7 @@ use super::bursts::Bursts;
 use super::deframer::{Deframer, Streams};
 use super::delivery::{Delivery, Origin, Outputs};
 use super::{BATCH, Buffer, Link, Output, check_frame_len, prefetch_all};
-use crate::cipher::{Engine, Kernel, Schedule, Unsupported};
+use crate::cipher::{Crc, Engine, Kernel, Schedule, Unsupported};
 use crate::tables::{ModemId, View, prefetch};
 use crate::{Direction, DropReason, Event};
 
@@ -50,8 +50,12 @@ struct FragmentStream {
 impl<B: Buffer> Upstream<B> {
     pub fn new(link: Link, kernel: Kernel) -> Result<Self, Unsupported> {
         let (frames, engine) = (Vec::with_capacity(BATCH), Engine::new(kernel)?);
-        let batch =
-            Batch { frames, engine, fragment_streams: Streams::new(), delivery: Delivery::new(link.mac) };
+        let batch = Batch {
+            frames,
+            engine,
+            fragment_streams: Streams::new(),
+            delivery: Delivery::new(link.mac, Crc::new(kernel)),
+        };
         Ok(Self { link, bursts: Bursts::new(), batch })
     }
 
@@ -228,7 +232,7 @@ fn take_fragment<O: Output>(
     body: &[u8],
     outputs: &mut Outputs<'_, O>,
 ) -> Result<(), DropReason> {
-    let payload = strip_crc(body).ok_or(DropReason::BadCrc)?;
+    let payload = delivery.crc.strip(body).ok_or(DropReason::BadCrc)?;
     let (stream, storage) = streams.of(origin.sid.ok_or(DropReason::UnknownSid)?);
     let owner = origin.modem.map(|modem| modem.profile.id);
     if std::mem::replace(&mut stream.owner, owner) != owner {

@@ -9,7 +9,7 @@ use sheath_wire::TrafficKey;
 const MIN_PDU: usize = 18;
 
 unsafe extern "C" {
-    fn peer_new(path: *mut *const c_char) -> *mut c_void;
+    fn peer_new(path: *mut *const c_char, avx2: c_int) -> *mut c_void;
     fn peer_key(manager: *mut c_void, out: *mut Key, key: *const u8);
     fn peer_run(
         manager: *mut c_void,
@@ -54,15 +54,25 @@ pub struct Peer {
 
 impl Default for Peer {
     fn default() -> Self {
-        let mut path = std::ptr::null();
-        // SAFETY: the call always points `path` at a static, terminated string.
-        let (manager, path) = unsafe { (peer_new(&mut path), CStr::from_ptr(path)) };
-        assert!(!manager.is_null(), "intel-ipsec-mb could not allocate its manager");
-        Self { manager, path: path.to_string_lossy().into_owned(), packets: Vec::new() }
+        Self::new(false)
     }
 }
 
 impl Peer {
+    /// On the AVX2 path, even if the processor has a better one.
+    pub fn avx2() -> Self {
+        assert!(is_x86_feature_detected!("avx2"));
+        Self::new(true)
+    }
+
+    fn new(avx2: bool) -> Self {
+        let mut path = std::ptr::null();
+        // SAFETY: the call always points `path` at a static, terminated string.
+        let (manager, path) = unsafe { (peer_new(&mut path, avx2.into()), CStr::from_ptr(path)) };
+        assert!(!manager.is_null(), "intel-ipsec-mb could not allocate its manager");
+        Self { manager, path: path.to_string_lossy().into_owned(), packets: Vec::new() }
+    }
+
     /// The instruction set that the library chose.
     pub fn path(&self) -> &str {
         &self.path

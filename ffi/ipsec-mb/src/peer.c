@@ -18,11 +18,16 @@ struct packet {
     uint8_t crc[8];
 };
 
-IMB_MGR *peer_new(const char **path) {
+IMB_MGR *peer_new(const char **path, int avx2) {
     static const char *const names[] = {"none", "no-aesni", "sse", "avx", "avx2", "avx512"};
     IMB_ARCH arch = IMB_ARCH_NONE;
     IMB_MGR *manager = alloc_mb_mgr(0);
-    if (manager) init_mb_mgr_auto(manager, &arch);
+    if (manager && avx2) {
+        init_mb_mgr_avx2(manager);
+        arch = imb_get_errno(manager) ? IMB_ARCH_NONE : IMB_ARCH_AVX2;
+    } else if (manager) {
+        init_mb_mgr_auto(manager, &arch);
+    }
     *path = arch <= IMB_ARCH_AVX512 ? names[arch] : "unknown";
     return manager;
 }

@@ -8,29 +8,20 @@ use std::mem::offset_of;
 
 use zeroize::Zeroize;
 
-use super::des_tables::{ENTERS, KEY_ROWS, LEAVES, TABLES};
-use super::lanes::{LaneCipher, gather, scatter};
-use super::{Direction, Schedule};
+use super::{XOR3, load_blocks, store_blocks, swap_quarters};
+use crate::cipher::des_tables::{KEY_ROWS, LEAVES, SBOX_AT, TABLES};
+use crate::cipher::lanes::{Chunks, LaneCipher};
+use crate::cipher::{Direction, Schedule};
 
 pub(super) const LANES: usize = 64;
+const BLOCK: usize = 8;
 
 /// Eight vectors: a block as byte planes, a half as S-box inputs, or a key row.
 type Planes = [__m512i; 8];
 
 /// `vpternlog` functions of (a, b, c).
-const XOR3: i32 = 0x96;
 const C_PICKS_B: i32 = 0xd8;
 const C_PICKS_A: i32 = 0xe4;
-
-/// Repeats an expression with a constant index from 0 to 7, and collects the results.
-macro_rules! eight {
-    ($index:ident => $value:expr) => {
-        eight!($index => $value; 0 1 2 3 4 5 6 7)
-    };
-    ($index:ident => $value:expr; $($each:literal)*) => {
-        [$({ const $index: usize = $each; $value }),*]
-    };
-}
 
 /// The state of 64 lanes. `ENCRYPT` chooses the direction.
 pub(super) struct Des<const ENCRYPT: bool> {
@@ -40,6 +31,8 @@ pub(super) struct Des<const ENCRYPT: bool> {
     fresh: u64,
     rows: [Planes; KEY_ROWS],
     chain: Planes,
+    /// The step's chunks, as four pairs of blocks with four lanes to a vector.
+    pairs: [[Planes; 2]; 4],
 }
 
 impl<const ENCRYPT: bool> Des<ENCRYPT> {
@@ -53,6 +46,7 @@ impl<const ENCRYPT: bool> Des<ENCRYPT> {
             fresh: 0,
             rows: [zero; KEY_ROWS],
             chain: zero,
+            pairs: [[zero; 2]; 4],
         }
     }
 
@@ -90,7 +84,7 @@ impl<const ENCRYPT: bool> Des<ENCRYPT> {
 }
 
 impl<const ENCRYPT: bool> LaneCipher<LANES> for Des<ENCRYPT> {
-    const BLOCK: usize = 8;
+    const BLOCK: usize = BLOCK;
     const DIRECTION: Direction = if ENCRYPT { Direction::Encrypt } else { Direction::Decrypt };
 
     #[inline(always)]
@@ -102,26 +96,34 @@ impl<const ENCRYPT: bool> LaneCipher<LANES> for Des<ENCRYPT> {
     }
 
     #[inline(never)]
-    #[target_feature(enable = "avx512f,avx512bw,avx512vbmi,gfni")]
-    unsafe fn step(&mut self, cursors: &[*mut u8; LANES], blocks: usize) {
+    #[target_feature(enable = "avx512f,avx512bw,avx512vbmi,gfni,bmi2")]
+    unsafe fn step(&mut self, chunks: &Chunks<LANES>) {
+        let part = |lane: usize| (chunks.cursors[lane], usize::from(chunks.lens[lane]));
+        for group in 0..LANES / 4 {
+            // SAFETY: the caller promises each lane's bytes.
+            let loaded =
+                four!(L => unsafe { load_blocks::<BLOCK>(part(4 * group + L).0, part(4 * group + L).1) });
+            let pairs = swap_quarters(loaded);
+            four!(P => self.pairs[P][group / 8][group % 8] = pairs[P]);
+        }
         if self.fresh != 0 {
             // SAFETY: the keys given to `new` and `start` are still live.
             unsafe { self.load_keys() };
         }
-        for pair in 0..blocks.div_ceil(2) {
-            // SAFETY: the caller promises a chunk at each cursor, and pointers differ only in mutability.
-            let mut planes =
-                transpose(permute_bits(unsafe { load(&*std::ptr::from_ref(cursors).cast(), 16 * pair) }));
+        let blocks = chunks.longest.div_ceil(BLOCK);
+        for pair in 0..blocks.div_ceil(2).min(4) {
+            let mut planes = transpose(permute_bits(self.pairs[pair]));
             for block in planes.iter_mut().take(blocks - 2 * pair) {
                 let output = self.cipher(if ENCRYPT { xor(*block, self.chain) } else { *block });
                 (self.chain, *block) =
                     if ENCRYPT { (output, output) } else { (*block, xor(output, self.chain)) };
             }
-            let bytes = permute_bits(transpose(planes));
-            for (places, bytes) in cursors.as_chunks().0.iter().zip(bytes.as_flattened()) {
-                // SAFETY: as for the load.
-                unsafe { scatter(*places, 16 * pair, *bytes) };
-            }
+            self.pairs[pair] = permute_bits(transpose(planes));
+        }
+        for group in 0..LANES / 4 {
+            let ciphered = swap_quarters(four!(P => self.pairs[P][group / 8][group % 8]));
+            // SAFETY: as for the load.
+            four!(L => unsafe { store_blocks::<BLOCK>(part(4 * group + L).0, part(4 * group + L).1, ciphered[L]) });
         }
     }
 }
@@ -135,14 +137,6 @@ impl<const ENCRYPT: bool> Drop for Des<ENCRYPT> {
 #[inline]
 #[target_feature(enable = "avx512f,avx512bw,avx512vbmi")]
 fn round(old: Planes, input: Planes, key: &Planes) -> Planes {
-    const SBOX_AT: [usize; 8] = {
-        let (mut inverse, mut sbox) = ([0; 8], 0);
-        while sbox < 8 {
-            inverse[ENTERS[sbox]] = sbox;
-            sbox += 1;
-        }
-        inverse
-    };
     // SAFETY: a table is 64 bytes, and so is a vector.
     let tables = const { unsafe { std::mem::transmute::<[[u8; 64]; 8], Planes>(TABLES.substitute) } };
     let nodes = eight!(N => _mm512_permutexvar_epi8(input[SBOX_AT[N]], tables[SBOX_AT[N]]));
@@ -214,7 +208,12 @@ fn transpose(mut rows: [Planes; 2]) -> [Planes; 2] {
 /// Each place must have sixteen bytes at `offset`, and the processor must have AVX-512.
 #[inline(always)]
 unsafe fn load(places: &[*const u8; LANES], offset: usize) -> [Planes; 2] {
-    let places = places.as_chunks().0;
     // SAFETY: the caller's promise.
-    unsafe { eight!(H => eight!(P => gather(places[8 * H + P], offset)); 0 1) }
+    unsafe {
+        eight!(H => eight!(P => {
+            let [a, b, c, d] = four!(L => _mm_loadu_si128(places[32 * H + 4 * P + L].add(offset).cast()));
+            let two = _mm512_inserti32x4::<1>(_mm512_castsi128_si512(a), b);
+            _mm512_inserti32x4::<3>(_mm512_inserti32x4::<2>(two, c), d)
+        }); 0 1)
+    }
 }

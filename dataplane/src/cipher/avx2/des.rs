@@ -1,0 +1,251 @@
+//! DES-CBC on 32 packets at once, with the routing and key rows of `des_tables`.
+//!
+//! An S-box is four shuffles and three blends. No address and no branch depends on a key or on data.
+#![allow(unsafe_code)]
+
+use std::arch::x86_64::*;
+use std::mem::offset_of;
+
+use zeroize::Zeroize;
+
+use super::Scratch;
+use crate::cipher::des_tables::{KEY_ROWS, LEAVES, SBOX_AT, TABLES};
+use crate::cipher::lanes::{Chunks, LaneCipher};
+use crate::cipher::{Direction, Schedule};
+
+pub(super) const LANES: usize = 32;
+const BLOCK: usize = 8;
+
+/// Eight vectors: a block as byte planes, a half as S-box inputs, or a key row.
+type Planes = [__m256i; 8];
+/// A linear map of bytes, as what each low nibble and each high nibble adds.
+type Linear = [[u8; 16]; 2];
+
+const EXPAND: [Linear; 8] = eight!(J => linear(TABLES.expand[J]));
+const COMPRESS: [Linear; 8] = eight!(J => linear(TABLES.compress[J]));
+
+/// The state of 32 lanes. `ENCRYPT` chooses the direction.
+pub(super) struct Des<const ENCRYPT: bool> {
+    keys: [*const u8; LANES],
+    ivs: [[u8; 16]; LANES],
+    /// All ones for each lane that has started since the last step.
+    fresh: [u8; LANES],
+    rows: [Planes; KEY_ROWS],
+    chain: Planes,
+    scratch: Scratch<LANES, BLOCK>,
+}
+
+impl<const ENCRYPT: bool> Des<ENCRYPT> {
+    /// Idle lanes run too, and read their key rows from `any_key`.
+    #[target_feature(enable = "avx2")]
+    pub(super) fn new(any_key: *const Schedule) -> Self {
+        let zero = [_mm256_setzero_si256(); 8];
+        Self {
+            keys: [any_key.cast(); LANES],
+            ivs: [[0; 16]; LANES],
+            fresh: [0; LANES],
+            rows: [zero; KEY_ROWS],
+            chain: zero,
+            scratch: Scratch::NEW,
+        }
+    }
+
+    #[inline(never)]
+    #[target_feature(enable = "avx2")]
+    unsafe fn load_keys(&mut self) {
+        for pair in 0..KEY_ROWS / 2 {
+            // SAFETY: every lane points at a live schedule, which has this row pair.
+            let [first, second] = unsafe { load(&self.keys, offset_of!(Schedule, rows) + 16 * pair) };
+            let place = |row| if ENCRYPT { row } else { KEY_ROWS - 1 - row };
+            (self.rows[place(2 * pair)], self.rows[place(2 * pair + 1)]) = (first, second);
+        }
+        // SAFETY: each IV has sixteen bytes, and the flags are one vector.
+        let ([ivs, _], fresh) = unsafe {
+            (
+                load(&self.ivs.each_ref().map(|iv| iv.as_ptr()), 0),
+                _mm256_loadu_si256(self.fresh.as_ptr().cast()),
+            )
+        };
+        let ivs = permute_bits(ivs);
+        self.chain = eight!(P => _mm256_blendv_epi8(self.chain[P], ivs[P], fresh));
+        self.fresh = [0; LANES];
+    }
+
+    /// One block in every lane. Plane `c` holds bit column `c` of the block, which is one byte of IP's output.
+    #[inline]
+    #[target_feature(enable = "avx2")]
+    fn cipher(&self, block: Planes) -> Planes {
+        let mut left = expand([block[1], block[3], block[5], block[7]]);
+        let mut right = xor(expand([block[0], block[2], block[4], block[6]]), self.rows[0]);
+        for [odd, even] in self.rows[1..KEY_ROWS - 1].as_chunks().0 {
+            round(&mut left, &right, odd);
+            round(&mut right, &left, even);
+        }
+        let (first, second) = (compress(right), compress(xor(left, self.rows[KEY_ROWS - 1])));
+        [second[0], first[0], second[1], first[1], second[2], first[2], second[3], first[3]]
+    }
+}
+
+impl<const ENCRYPT: bool> LaneCipher<LANES> for Des<ENCRYPT> {
+    const BLOCK: usize = BLOCK;
+    const DIRECTION: Direction = if ENCRYPT { Direction::Encrypt } else { Direction::Decrypt };
+
+    #[inline(always)]
+    unsafe fn start(&mut self, lane: usize, key: *const Schedule, iv: *const u8) {
+        (self.keys[lane], self.fresh[lane]) = (key.cast(), u8::MAX);
+        // SAFETY: the caller promises a block at `iv`.
+        unsafe { iv.copy_to_nonoverlapping(self.ivs[lane].as_mut_ptr(), BLOCK) };
+    }
+
+    #[inline(never)]
+    #[target_feature(enable = "avx2")]
+    unsafe fn step(&mut self, chunks: &Chunks<LANES>) {
+        if self.fresh != [0; LANES] {
+            // SAFETY: the keys given to `new` and `start` are still live.
+            unsafe { self.load_keys() };
+        }
+        // SAFETY: the caller promises each lane's bytes.
+        let places = unsafe { self.scratch.open(chunks) };
+        let blocks = chunks.longest.div_ceil(BLOCK);
+        for pair in 0..blocks.div_ceil(2) {
+            // SAFETY: `open` gave each lane a whole chunk.
+            let mut planes = unsafe { load(&places.map(<*mut u8>::cast_const), 16 * pair) };
+            for block in planes.iter_mut().take(blocks - 2 * pair) {
+                let (input, chain) = (permute_bits(*block), self.chain);
+                let output = self.cipher(if ENCRYPT { xor(input, chain) } else { input });
+                self.chain = if ENCRYPT { output } else { input };
+                *block = permute_bits(if ENCRYPT { output } else { xor(output, chain) });
+            }
+            for (lane, bytes) in transpose(planes).as_flattened().iter().enumerate() {
+                let place = |lane: usize| places[lane].wrapping_add(16 * pair).cast();
+                // SAFETY: as for the load.
+                unsafe { _mm256_storeu2_m128i(place(lane + 16), place(lane), *bytes) };
+            }
+        }
+        // SAFETY: as for `open`.
+        unsafe { self.scratch.close(chunks) };
+    }
+}
+
+impl<const ENCRYPT: bool> Drop for Des<ENCRYPT> {
+    fn drop(&mut self) {
+        self.rows.as_flattened_mut().iter_mut().for_each(Zeroize::zeroize);
+    }
+}
+
+#[inline(never)]
+#[target_feature(enable = "avx2")]
+fn round(half: &mut Planes, input: &Planes, key: &Planes) {
+    let mut nodes = eight!(N => {
+        // Inputs have six bits, so no shuffle zeroes a byte.
+        let (index, table) = (input[SBOX_AT[N]], const { TABLES.substitute[SBOX_AT[N]] });
+        let [a, b, c, d] = four!(Q => look_up(&table.as_chunks().0[Q], index));
+        let (bit4, bit5) = (_mm256_slli_epi16::<3>(index), _mm256_slli_epi16::<2>(index));
+        _mm256_blendv_epi8(_mm256_blendv_epi8(a, b, bit4), _mm256_blendv_epi8(c, d, bit4), bit5)
+    });
+    // Every node always holds six bits, so what one takes from its partner it also gives.
+    eight!(STAGE => eight!(N => if N & 1 << STAGE == 0 {
+        let (own, partner) = (nodes[N], nodes[N | 1 << STAGE]);
+        let moved = keep(_mm256_xor_si256(own, partner), TABLES.crossing[STAGE][N]);
+        (nodes[N], nodes[N | 1 << STAGE]) = (_mm256_xor_si256(own, moved), _mm256_xor_si256(partner, moved));
+    }); 0 1 2);
+    *half = xor(xor(*half, *key), eight!(J => nodes[LEAVES[J]]));
+}
+
+/// E: each S-box takes five bits from one byte of the half, and the sixth from its neighbour.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn expand(half: [__m256i; 4]) -> Planes {
+    eight!(J => {
+        let (neighbour, bit) = if J.is_multiple_of(2) { ((J / 2 + 3) % 4, 0x80) } else { ((J / 2 + 1) % 4, 1) };
+        apply(&EXPAND[J], _mm256_or_si256(keep(half[J / 2], !bit), keep(half[neighbour], bit)))
+    })
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn compress(half: Planes) -> [__m256i; 4] {
+    let nibbles = eight!(J => apply(&COMPRESS[J], half[J]));
+    four!(B => _mm256_xor_si256(nibbles[2 * B], nibbles[2 * B + 1]))
+}
+
+/// The same map as a GFNI matrix.
+const fn linear(matrix: u64) -> Linear {
+    let (mut tables, mut entry) = ([[0; 16]; 2], 0);
+    while entry < 32 * 8 {
+        let (high, nibble, bit) = (entry / 128, entry / 8 % 16, entry % 8);
+        let picked = (matrix >> (8 * (7 - bit))) as u8 & (nibble << (4 * high)) as u8;
+        tables[high][nibble] |= (picked.count_ones() as u8 & 1) << bit;
+        entry += 1;
+    }
+    tables
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn apply([low, high]: &Linear, bytes: __m256i) -> __m256i {
+    _mm256_xor_si256(look_up(low, keep(bytes, 15)), look_up(high, keep(_mm256_srli_epi16::<4>(bytes), 15)))
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn look_up(table: &[u8; 16], indices: __m256i) -> __m256i {
+    // SAFETY: the table is as long as the half vector.
+    _mm256_shuffle_epi8(
+        _mm256_broadcastsi128_si256(unsafe { _mm_loadu_si128(table.as_ptr().cast()) }),
+        indices,
+    )
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn keep(bytes: __m256i, bits: u8) -> __m256i {
+    _mm256_and_si256(bytes, _mm256_set1_epi8(bits as i8))
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn xor(a: Planes, b: Planes) -> Planes {
+    eight!(P => _mm256_xor_si256(a[P], b[P]))
+}
+
+/// Bit `7 - c` of plane `p` becomes bit `7 - p` of plane `c`. This is both IP and its inverse.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn permute_bits(mut planes: Planes) -> Planes {
+    eight!(STAGE => eight!(P => if P & 1 << STAGE == 0 {
+        const DISTANCE: i32 = 1 << STAGE;
+        let (first, second) = (planes[P], planes[P | 1 << STAGE]);
+        let moved = keep(_mm256_xor_si256(first, _mm256_srli_epi16::<DISTANCE>(second)), [0x55, 0x33, 0x0f][STAGE]);
+        planes[P] = _mm256_xor_si256(first, moved);
+        planes[P | 1 << STAGE] = _mm256_xor_si256(second, _mm256_slli_epi16::<DISTANCE>(moved));
+    }); 0 1 2);
+    planes
+}
+
+/// Transposes 16 by 16 bytes within each half of the vectors, as four perfect shuffles.
+#[inline]
+#[target_feature(enable = "avx2")]
+fn transpose(mut rows: [Planes; 2]) -> [Planes; 2] {
+    for _ in 0..4 {
+        rows = eight!(H => eight!(P => {
+            let (upper, lower) = (rows[0][4 * H + P / 2], rows[1][4 * H + P / 2]);
+            if P.is_multiple_of(2) { _mm256_unpacklo_epi8(upper, lower) } else { _mm256_unpackhi_epi8(upper, lower) }
+        }); 0 1);
+    }
+    rows
+}
+
+/// Sixteen bytes from each lane, as byte planes.
+///
+/// # Safety
+/// Each place must have sixteen bytes at `offset`.
+#[inline]
+#[target_feature(enable = "avx2")]
+unsafe fn load(places: &[*const u8; LANES], offset: usize) -> [Planes; 2] {
+    let place = |lane: usize| places[lane].wrapping_add(offset).cast();
+    // SAFETY: the caller's promise.
+    transpose(unsafe {
+        eight!(H => eight!(P => _mm256_loadu2_m128i(place(16 + 8 * H + P), place(8 * H + P))); 0 1)
+    })
+}
