@@ -75,13 +75,15 @@ impl<const ENCRYPT: bool> Des<ENCRYPT> {
     #[inline]
     #[target_feature(enable = "avx2")]
     fn cipher(&self, block: Planes) -> Planes {
+        // Hidden from the optimizer, which would otherwise copy rows to the stack, where nothing wipes them.
+        let rows = std::hint::black_box(&self.rows);
         let mut left = expand([block[1], block[3], block[5], block[7]]);
-        let mut right = xor(expand([block[0], block[2], block[4], block[6]]), self.rows[0]);
-        for [odd, even] in self.rows[1..KEY_ROWS - 1].as_chunks().0 {
+        let mut right = xor(expand([block[0], block[2], block[4], block[6]]), rows[0]);
+        for [odd, even] in rows[1..KEY_ROWS - 1].as_chunks().0 {
             round(&mut left, &right, odd);
             round(&mut right, &left, even);
         }
-        let (first, second) = (compress(right), compress(xor(left, self.rows[KEY_ROWS - 1])));
+        let (first, second) = (compress(right), compress(xor(left, rows[KEY_ROWS - 1])));
         [second[0], first[0], second[1], first[1], second[2], first[2], second[3], first[3]]
     }
 }

@@ -11,6 +11,7 @@ use zeroize::Zeroize;
 use super::{XOR3, load_blocks, store_blocks, swap_quarters};
 use crate::cipher::des_tables::{KEY_ROWS, LEAVES, SBOX_AT, TABLES};
 use crate::cipher::lanes::{Chunks, LaneCipher};
+use crate::cipher::tasks::CHUNK;
 use crate::cipher::{Direction, Schedule};
 
 pub(super) const LANES: usize = 64;
@@ -72,13 +73,15 @@ impl<const ENCRYPT: bool> Des<ENCRYPT> {
     #[inline]
     #[target_feature(enable = "avx512f,avx512bw,avx512vbmi,gfni")]
     fn cipher(&self, block: Planes) -> Planes {
+        // Hidden from the optimizer, which would otherwise copy rows to the stack, where nothing wipes them.
+        let rows = std::hint::black_box(&self.rows);
         let mut left = expand([block[1], block[3], block[5], block[7]]);
-        let mut right = xor(expand([block[0], block[2], block[4], block[6]]), self.rows[0]);
-        for [odd, even] in self.rows[1..KEY_ROWS - 1].as_chunks().0 {
+        let mut right = xor(expand([block[0], block[2], block[4], block[6]]), rows[0]);
+        for [odd, even] in rows[1..KEY_ROWS - 1].as_chunks().0 {
             left = round(left, right, odd);
             right = round(right, left, even);
         }
-        let (first, second) = (compress(right), compress(xor(left, self.rows[KEY_ROWS - 1])));
+        let (first, second) = (compress(right), compress(xor(left, rows[KEY_ROWS - 1])));
         [second[0], first[0], second[1], first[1], second[2], first[2], second[3], first[3]]
     }
 }
@@ -99,11 +102,15 @@ impl<const ENCRYPT: bool> LaneCipher<LANES> for Des<ENCRYPT> {
     #[target_feature(enable = "avx512f,avx512bw,avx512vbmi,gfni,bmi2")]
     unsafe fn step(&mut self, chunks: &Chunks<LANES>) {
         let part = |lane: usize| (chunks.cursors[lane], usize::from(chunks.lens[lane]));
+        let is_whole = chunks.lens == [CHUNK as u8; LANES];
         for group in 0..LANES / 4 {
             // SAFETY: the caller promises each lane's bytes.
-            let loaded =
-                four!(L => unsafe { load_blocks::<BLOCK>(part(4 * group + L).0, part(4 * group + L).1) });
-            let pairs = swap_quarters(loaded);
+            let pairs = swap_quarters(unsafe {
+                match is_whole {
+                    true => four!(L => _mm512_loadu_si512(part(4 * group + L).0.cast())),
+                    false => four!(L => load_blocks::<BLOCK>(part(4 * group + L).0, part(4 * group + L).1)),
+                }
+            });
             four!(P => self.pairs[P][group / 8][group % 8] = pairs[P]);
         }
         if self.fresh != 0 {
@@ -123,7 +130,14 @@ impl<const ENCRYPT: bool> LaneCipher<LANES> for Des<ENCRYPT> {
         for group in 0..LANES / 4 {
             let ciphered = swap_quarters(four!(P => self.pairs[P][group / 8][group % 8]));
             // SAFETY: as for the load.
-            four!(L => unsafe { store_blocks::<BLOCK>(part(4 * group + L).0, part(4 * group + L).1, ciphered[L]) });
+            unsafe {
+                match is_whole {
+                    true => four!(L => _mm512_storeu_si512(part(4 * group + L).0.cast(), ciphered[L])),
+                    false => {
+                        four!(L => store_blocks::<BLOCK>(part(4 * group + L).0, part(4 * group + L).1, ciphered[L]))
+                    }
+                }
+            };
         }
     }
 }
