@@ -31,7 +31,7 @@ pub(crate) fn cases() -> Vec<Case> {
 
 /// Registration, authorization and first keys, with the worker's share of them.
 fn storm() -> Pass {
-    let (mut site, mut online) = (Site::empty(Suite::Des56, LARGEST), 0);
+    let (mut site, mut online) = (Site::empty(Suite::Des56, LARGEST, 1), 0);
     Box::new(move || {
         let before = site.cost.time;
         site.admit_wave(online / LARGEST.1);

@@ -9,15 +9,19 @@ mod measure;
 mod pipeline;
 mod plot;
 mod site;
+mod stages;
+mod tester;
+mod throughput;
 mod walk;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
+use serde_json::{Value, json};
 use sheath_dataplane::cipher::Kernel;
 
-use crate::measure::{Case, Row};
+use crate::measure::{Case, Report, Row};
 
 /// Compares Sheath with the fastest peers. A ratio above 1 means that Sheath is ahead.
 #[derive(Parser)]
@@ -43,9 +47,11 @@ fn main() -> ExitCode {
         .chain(control::cases())
         .chain(walk::cases())
         .partition(|case| case.name.starts_with(&arguments.only));
-    let wants_latency = latency::NAME.starts_with(&arguments.only);
-    if cases.is_empty() && !wants_latency {
-        let names: Vec<_> = others.iter().map(|case| case.name.as_str()).chain([latency::NAME]).collect();
+    let reports = [stages::REPORT, latency::REPORT, throughput::REPORT];
+    let is_wanted = |report: &&Report| report.name.starts_with(&arguments.only);
+    if cases.is_empty() && !reports.iter().any(|report| is_wanted(&report)) {
+        let names: Vec<_> =
+            others.iter().map(|case| case.name.as_str()).chain(reports.map(|report| report.name)).collect();
         eprintln!("no row starts with {:?}; the rows are {}", arguments.only, names.join(", "));
         return ExitCode::from(2);
     }
@@ -55,7 +61,7 @@ fn main() -> ExitCode {
     if !arguments.json {
         println!("{cpu}; kernel {kernel}; intel-ipsec-mb path {}\n", ipsec_mb::Peer::default().path());
         println!(
-            "{:<22}{:>9}{:>9}  {:<8}{:>6}  {:<14}against",
+            "{:<22}{:>9}{:>9}  {:<8}{:>8}  {:<18}against",
             "row", "ours", "peer", "unit", "ratio", "quartiles"
         );
     }
@@ -63,18 +69,21 @@ fn main() -> ExitCode {
         if !arguments.json {
             let Row { name, unit, ours, peer, ratio, ratio_quartiles: [low, high], against } = row;
             let spread = format!("{low:.2} to {high:.2}");
-            println!("{name:<22}{ours:>9.2}{peer:>9.2}  {unit:<8}{ratio:>6.2}  {spread:<14}{against}");
+            println!("{name:<22}{ours:>9.2}{peer:>9.2}  {unit:<8}{ratio:>8.2}  {spread:<18}{against}");
         }
     });
     let rows: Vec<Row> = rows.collect();
-    let latency = if wants_latency { latency::measure() } else { Vec::new() };
+    let mut all = json!({ "cpu": cpu, "kernel": kernel, "rows": rows });
+    for report in reports.iter().filter(is_wanted) {
+        let lines = (report.measure)();
+        if !arguments.json {
+            print_report(report, &lines);
+        }
+        let object = |line: Vec<Value>| report.columns.iter().copied().zip(line).collect::<Value>();
+        all[report.key] = lines.into_iter().map(object).collect();
+    }
     if arguments.json {
-        println!(
-            "{:#}",
-            serde_json::json!({ "cpu": cpu, "kernel": kernel, "rows": rows, "latency": latency })
-        );
-    } else {
-        latency.iter().for_each(|line| println!("{line}"));
+        println!("{all:#}");
     }
     if let Some(path) = arguments.plot
         && let Err(cause) = std::fs::write(&path, plot::svg(&rows))
@@ -83,6 +92,24 @@ fn main() -> ExitCode {
         return ExitCode::FAILURE;
     }
     ExitCode::SUCCESS
+}
+
+fn print_report(report: &Report, lines: &[Vec<Value>]) {
+    let text = |cell: &Value| cell.as_str().map_or_else(|| cell.to_string(), String::from);
+    let headings = report.columns.iter().map(|&name| name.to_owned()).collect();
+    let lines: Vec<Vec<String>> =
+        [headings].into_iter().chain(lines.iter().map(|line| line.iter().map(text).collect())).collect();
+    let width = |column: usize| lines.iter().map(|line| line[column].len() + 2).max().unwrap_or(0);
+    println!("\n{}", report.name);
+    for line in &lines {
+        println!(
+            "{}",
+            line.iter()
+                .enumerate()
+                .map(|(column, cell)| format!("{cell:>0$}", width(column)))
+                .collect::<String>()
+        );
+    }
 }
 
 fn cpu_name() -> String {

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
+use serde_json::Value;
 
 const TURNS: usize = 31;
 const TURN: Duration = Duration::from_millis(20);
@@ -25,6 +26,19 @@ pub(crate) struct Case {
     pub(crate) against: &'static str,
     /// Checks that both contestants give the same output, and returns ours and then the peer.
     pub(crate) prepare: Box<dyn FnOnce() -> (Pass, Pass)>,
+}
+
+/// A table of figures that have no peer.
+pub(crate) struct Report {
+    pub(crate) name: &'static str,
+    /// Its field in the JSON.
+    pub(crate) key: &'static str,
+    pub(crate) columns: &'static [&'static str],
+    pub(crate) measure: fn() -> Vec<Vec<Value>>,
+}
+
+pub(crate) fn rounded(figure: f64) -> Value {
+    ((figure * 100.0).round() / 100.0).into()
 }
 
 /// Medians over the turns.

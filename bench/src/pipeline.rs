@@ -1,5 +1,6 @@
 //! The rows of whole pipelines. A pass fills the input rings, times the worker alone, and counts what came out.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -16,7 +17,7 @@ use sheath_wire::{Said, Suite, l2tp, psp};
 use crate::ciphers::bare_peer;
 use crate::cores;
 use crate::measure::{Case, Pass};
-use crate::site::{GROUP, LARGEST, NOW, Site, Surroundings, receive, rules, send, transmit};
+use crate::site::{EAL, GROUP, LARGEST, NOW, Site, Surroundings, receive, rules, send, transmit};
 
 /// The frames of one pass. Of `mix`, they overflow an L2 cache before the worker starts.
 pub(crate) const PASS: usize = 1792;
@@ -36,12 +37,16 @@ pub(crate) fn cases() -> Vec<Case> {
         case("downstream-des/mix", des, || downstream_and_peer(Suite::Des56, Sizes::Mix)),
         case("downstream-des/64", des, || downstream_and_peer(Suite::Des56, Sizes::Fixed(64))),
         case("downstream-aes/mix", aes, || downstream_and_peer(Suite::Aes128, Sizes::Mix)),
-        case("upstream-des/mix", des, || (upstream(), bare_peer(Suite::Des56, false, Sizes::Mix))),
+        case("upstream-des/mix", des, || (upstream(SMALL), bare_peer(Suite::Des56, false, Sizes::Mix))),
         case("churn/mix", "our own, with no changes", || {
             (churned(), downstream(Suite::Des56, Sizes::Mix, SMALL))
         }),
         case("scale/64000", "our own 300 modems", || {
             [LARGEST, SMALL].map(|shape| downstream(Suite::Des56, Sizes::Mix, shape)).into()
+        }),
+        case("scale/64000-upstream", "our own 300 modems", || [LARGEST, SMALL].map(upstream).into()),
+        case("workers/2", "our own one worker", || {
+            (two_workers(), downstream(Suite::Des56, Sizes::Mix, SMALL))
         }),
     ]
 }
@@ -50,25 +55,76 @@ fn downstream_and_peer(suite: Suite, sizes: Sizes) -> (Pass, Pass) {
     (downstream(suite, sizes, SMALL), bare_peer(suite, true, sizes))
 }
 
+/// A pass over the domains of one worker.
+pub(crate) type SitePass = Box<dyn FnMut(&mut Worker, &mut [Surroundings]) -> (f64, Duration) + Send>;
+
 fn downstream(suite: Suite, sizes: Sizes, shape: (usize, usize)) -> Pass {
-    let Site { worker, domains, cmts, .. } = Site::online(suite, shape);
-    let mut pass = downstream_pass(worker, domains, sizes);
+    on_site(Site::online(suite, shape), |site| downstream_pass(site, sizes))
+}
+
+fn upstream(shape: (usize, usize)) -> Pass {
+    on_site(Site::online(Suite::Des56, shape), |site| upstream_pass(site, Sizes::Mix))
+}
+
+fn on_site(mut site: Site, prepare: impl FnOnce(&mut Site) -> SitePass) -> Pass {
+    let mut pass = prepare(&mut site);
     Box::new(move || {
-        // The tables belong to it.
-        let _alive = &cmts;
-        pass()
+        // All of the site is kept, since the tables belong to its CMTS.
+        let site = &mut site;
+        pass(&mut site.workers[0], &mut site.domains)
+    })
+}
+
+/// Two domains on two cores at once. A pass takes as long as the slower worker.
+fn two_workers() -> Pass {
+    const PASSES: usize = 8;
+    let mut site = Site::spread(Suite::Des56, (2, MODEMS), 2);
+    let arrivals = Arc::new(AtomicUsize::new(0));
+    let mut passes = [0, 1].map(|side| {
+        let arrivals = arrivals.clone();
+        downstream_with(&mut site.workers[side], &mut site.domains[side..=side], Sizes::Mix, move || {
+            let both = (arrivals.fetch_add(1, Ordering::AcqRel) + 1).next_multiple_of(2);
+            let start = Instant::now();
+            while arrivals.load(Ordering::Acquire) < both {
+                assert!(start.elapsed().as_secs() < 10, "the other worker has stopped");
+            }
+        })
+    });
+    Box::new(move || {
+        let Site { workers, domains, .. } = &mut site;
+        let sides = passes
+            .iter_mut()
+            .zip(workers)
+            .zip(domains.chunks_mut(1))
+            .zip([cores::measured(), cores::other()]);
+        let done: Vec<[(f64, Duration); PASSES]> = std::thread::scope(|scope| {
+            let threads: Vec<_> = sides
+                .map(|(((pass, worker), domain), core)| {
+                    scope.spawn(move || {
+                        cores::pin(core);
+                        let _buffer_cache = EAL.register_thread();
+                        std::array::from_fn(|_| pass(worker, domain))
+                    })
+                })
+                .collect();
+            threads.into_iter().map(|thread| thread.join().expect("no worker panics")).collect()
+        });
+        let pairs = done[0].iter().zip(&done[1]);
+        pairs.fold((0.0, Duration::ZERO), |sum, (one, other)| {
+            (sum.0 + one.0 + other.0, sum.1 + one.1.max(other.1))
+        })
     })
 }
 
 /// Downstream DES, while the other core changes keys and rules.
 fn churned() -> Pass {
-    let Site { worker, domains, cmts, .. } = Site::online(Suite::Des56, SMALL);
-    let (mut pass, running) = (downstream_pass(worker, domains, Sizes::Mix), Arc::new(()));
-    let watched = Arc::downgrade(&running);
+    let mut site = Site::online(Suite::Des56, SMALL);
+    let (mut pass, running) = (downstream_pass(&mut site, Sizes::Mix), Arc::new(()));
+    let (Site { mut workers, mut domains, cmts, .. }, watched) = (site, Arc::downgrade(&running));
     let churn = std::thread::spawn(move || churn(cmts, &watched));
     Box::new(move || {
         assert!(Arc::weak_count(&running) > 0 && !churn.is_finished());
-        pass()
+        pass(&mut workers[0], &mut domains)
     })
 }
 
@@ -134,10 +190,19 @@ pub(crate) fn script(worker: &mut Worker, domain: &mut Surroundings, sizes: Size
     frames(&mut stream, modems).filter_map(sketch).take(SCRIPT).collect()
 }
 
-fn downstream_pass(mut worker: Worker, mut domains: Vec<Surroundings>, sizes: Sizes) -> Pass {
-    let scripts: Vec<_> = domains.iter_mut().map(|domain| script(&mut worker, domain, sizes)).collect();
+pub(crate) fn downstream_pass(site: &mut Site, sizes: Sizes) -> SitePass {
+    downstream_with(&mut site.workers[0], &mut site.domains, sizes, || {})
+}
+
+fn downstream_with(
+    worker: &mut Worker,
+    domains: &mut [Surroundings],
+    sizes: Sizes,
+    when_full: impl Fn() + Send + 'static,
+) -> SitePass {
+    let scripts: Vec<_> = domains.iter_mut().map(|domain| script(worker, domain, sizes)).collect();
     let (share, mut place) = (PASS / domains.len(), 0);
-    Box::new(move || {
+    Box::new(move |worker, domains| {
         let mut bytes = 0;
         for (domain, script) in domains.iter_mut().zip(&scripts) {
             let pool = domain.router.transmitter.pool();
@@ -146,7 +211,8 @@ fn downstream_pass(mut worker: Worker, mut domains: Vec<Surroundings>, sizes: Si
             transmit(&mut domain.router, sketches.iter().filter_map(|sketch| sketch.packet(pool)).collect());
         }
         place = (place + share) % SCRIPT;
-        let time = run(&mut worker);
+        when_full();
+        let time = run(worker);
         let frame_control = l2tp::HEADER_LEN + psp::HEADER_LEN + psp::Table::Downstream as usize;
         let packets = domains.iter_mut().flat_map(|domain| receive(&mut domain.phy));
         assert_eq!(
@@ -159,33 +225,62 @@ fn downstream_pass(mut worker: Worker, mut domains: Vec<Surroundings>, sizes: Si
 }
 
 /// The modems encrypt a script once, one frame in each burst, and each pass replays part of it.
-fn upstream() -> Pass {
-    let mut site = Site::online(Suite::Des56, SMALL);
-    let mut stream = stream(true, &site.domains[0], Sizes::Mix);
-    let plant = &mut site.domains[0].plant;
-    frames(&mut stream, MODEMS)
-        .take(4 * PASS)
-        .for_each(|(modem, frame)| _ = plant.send(modem, plant.modem(modem).sid(), &[frame]));
-    let script: Vec<_> = std::iter::from_fn(|| plant.poll_transmit()).collect();
-    let sequence_at = l2tp::HEADER_LEN + 2..l2tp::HEADER_LEN + psp::HEADER_LEN;
-    let (mut sequence, mut sent) =
-        (u16::from_be_bytes([0, 1].map(|byte| script[0][sequence_at.start + byte])), 0);
-    Box::new(move || {
-        let Site { worker, domains, .. } = &mut site;
-        let pool = domains[0].phy.transmitter.pool();
-        let packets = script[sent % script.len()..][..PASS].iter().filter_map(|bytes| {
+pub(crate) fn upstream_pass(site: &mut Site, sizes: Sizes) -> SitePass {
+    let share = PASS / site.domains.len();
+    let mut replays: Vec<Replay> =
+        site.domains.iter_mut().map(|domain| Replay::new(domain, sizes, share)).collect();
+    Box::new(move |worker, domains| {
+        replays.iter_mut().zip(&mut *domains).for_each(|(replay, domain)| replay.send(domain, share));
+        let time = run(worker);
+        let bytes: usize =
+            replays.iter_mut().zip(domains).map(|(replay, domain)| replay.check(domain, share)).sum();
+        (bytes as f64 * 8e-9, time)
+    })
+}
+
+struct Replay {
+    stream: Stream,
+    script: Vec<Vec<u8>>,
+    sequence: u16,
+    sent: usize,
+}
+
+impl Replay {
+    const SEQUENCE_AT: usize = l2tp::HEADER_LEN + 2;
+
+    /// Long enough for several passes, and for most of the modems to speak.
+    fn new(domain: &mut Surroundings, sizes: Sizes, share: usize) -> Self {
+        let (mut stream, plant) = (stream(true, domain, sizes), &mut domain.plant);
+        let modems = plant.modems().len();
+        for (modem, frame) in
+            frames(&mut stream, modems).take((4 * PASS).max(3 * modems).next_multiple_of(share))
+        {
+            plant.send(modem, plant.modem(modem).sid(), &[frame]);
+        }
+        let script: Vec<_> = std::iter::from_fn(|| plant.poll_transmit()).collect();
+        let sequence = u16::from_be_bytes([0, 1].map(|byte| script[0][Self::SEQUENCE_AT + byte]));
+        Self { stream, script, sequence, sent: 0 }
+    }
+
+    fn send(&mut self, domain: &mut Surroundings, count: usize) {
+        let pool = domain.phy.transmitter.pool();
+        let packets = self.script[self.sent % self.script.len()..][..count].iter().filter_map(|bytes| {
             let mut packet = pool.copy(bytes)?;
-            packet.bytes_mut()[sequence_at.clone()].copy_from_slice(&sequence.to_be_bytes());
-            sequence = sequence.wrapping_add(1);
+            packet.bytes_mut()[Self::SEQUENCE_AT..][..2].copy_from_slice(&self.sequence.to_be_bytes());
+            self.sequence = self.sequence.wrapping_add(1);
             Some(packet)
         });
-        sent += transmit(&mut domains[0].phy, packets.collect());
-        let (time, frames) = (run(worker), receive(&mut domains[0].router));
-        assert_eq!(frames.len(), PASS, "every frame comes out");
-        if sent <= script.len() {
-            frames.iter().for_each(|frame| stream.check(frame.bytes(), None, false));
-            assert_eq!(stream.tally().arrived, sent as u64, "each is what was sent");
+        self.sent += transmit(&mut domain.phy, packets.collect());
+    }
+
+    /// Returns the bytes that came out.
+    fn check(&mut self, domain: &mut Surroundings, count: usize) -> usize {
+        let frames = receive(&mut domain.router);
+        assert_eq!(frames.len(), count, "every frame comes out");
+        if self.sent <= self.script.len() {
+            frames.iter().for_each(|frame| self.stream.check(frame.bytes(), None, false));
+            assert_eq!(self.stream.tally().arrived, self.sent as u64, "each is what was sent");
         }
-        (frames.iter().map(|frame| frame.bytes().len() + CRC_LEN).sum::<usize>() as f64 * 8e-9, time)
-    })
+        frames.iter().map(|frame| frame.bytes().len() + CRC_LEN).sum()
+    }
 }

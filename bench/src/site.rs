@@ -1,4 +1,4 @@
-//! A CMTS with one real worker on DPDK ring ports, and simulated modems that come online through BPKM.
+//! A CMTS with real workers on DPDK ring ports, and simulated modems that come online through BPKM.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{LazyLock, Mutex};
@@ -82,7 +82,8 @@ pub(crate) struct Cost {
 
 pub(crate) struct Site {
     pub(crate) cmts: Cmts,
-    pub(crate) worker: Worker,
+    /// Domains are dealt out to them in turn.
+    pub(crate) workers: Vec<Worker>,
     pub(crate) domains: Vec<Surroundings>,
     pub(crate) cost: Cost,
     suite: Suite,
@@ -90,18 +91,19 @@ pub(crate) struct Site {
 
 impl Site {
     /// With room for `modems` in each domain, and none online.
-    pub(crate) fn empty(suite: Suite, (domain_count, modems): (usize, usize)) -> Self {
+    pub(crate) fn empty(suite: Suite, (domain_count, modems): (usize, usize), workers: usize) -> Self {
         static SITES: AtomicUsize = AtomicUsize::new(0);
         let (kernel, name) = (Kernel::best(), format!("site{}", SITES.fetch_add(1, Ordering::Relaxed)));
         let ports = Port::ring_pairs(*EAL, &name, MAX_FRAME, 2 * domain_count as u16);
         let mut ports = ports.unwrap_or_else(|error| panic!("{error}"));
-        let (mut lanes, mut configs, mut domains) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut configs, mut domains) = (Vec::new(), Vec::new());
+        let mut hands: Vec<Vec<Lane>> = (0..workers).map(|_| Vec::new()).collect();
         for index in 0..domain_count {
             let ((network, router), (cable, phy)) = (ports.remove(0), ports.remove(0));
             let (mac, remote_mac) = (MacAddr([2, 0, 0, 0, 0, index as u8 + 1]), MacAddr([4; 6]));
             let (local_ip, remote_ip) = ([192, 0, 2, 1].into(), [192, 0, 2, 2].into());
             let link = Link { mac, local_ip, remote_ip, depi_id: 1, uepi_id: 2, mtu: 1900 };
-            lanes.extend(
+            hands[index % workers].extend(
                 Lane::pair(index, link, kernel, [network, cable], None)
                     .expect("the best kernel is available"),
             );
@@ -122,8 +124,8 @@ impl Site {
                 first: index * modems,
             });
         }
-        let layout = Layout { domains: domain_count, workers: 1, max_hosts: 100_000, kernel };
-        let (writer, mut readers) = tables::create(layout).expect("the best kernel is available");
+        let layout = Layout { domains: domain_count, workers, max_hosts: 100_000, kernel };
+        let (writer, readers) = tables::create(layout).expect("the best kernel is available");
         let mut subscribers = SubscriberDefaults { active: true, ..Default::default() };
         subscribers.groups.0.fill(GROUP);
         let (mut trust, root) =
@@ -132,12 +134,18 @@ impl Site {
         let config = Config { domains: configs, shared_secret: None, subscribers };
         let mut cmts = Cmts::new(config, trust, writer, StdRng::seed_from_u64(1), NOW);
         cmts.set_filter_group(GROUP, rules(0)).expect("the rules are valid");
-        Self { cmts, worker: Worker::new(readers.remove(0), lanes), domains, cost: Cost::default(), suite }
+        let workers =
+            readers.into_iter().zip(hands).map(|(reader, lanes)| Worker::new(reader, lanes)).collect();
+        Self { cmts, workers, domains, cost: Cost::default(), suite }
     }
 
     /// With `modems` online in each domain, each with one learned host.
-    pub(crate) fn online(suite: Suite, (domain_count, modems): (usize, usize)) -> Self {
-        let mut site = Self::empty(suite, (domain_count, modems));
+    pub(crate) fn online(suite: Suite, shape: (usize, usize)) -> Self {
+        Self::spread(suite, shape, 1)
+    }
+
+    pub(crate) fn spread(suite: Suite, (domain_count, modems): (usize, usize), workers: usize) -> Self {
+        let mut site = Self::empty(suite, (domain_count, modems), workers);
         for domain in 0..domain_count {
             let mut hellos = Stream::new(
                 true,
@@ -178,7 +186,9 @@ impl Site {
 
     /// Passes messages both ways until the modems have nothing more to say.
     fn settle(&mut self, domain: usize) {
-        let Self { cmts, worker, domains, cost, .. } = self;
+        let worker = domain % self.workers.len();
+        let Self { cmts, workers, domains, cost, .. } = self;
+        let worker = &mut workers[worker];
         let Surroundings { phy, plant, .. } = &mut domains[domain];
         while send(phy, std::iter::from_fn(|| plant.poll_transmit())) > 0 {
             let start = Instant::now();

@@ -9,6 +9,31 @@ use crate::DropReason;
 
 const REASONS: usize = DropReason::ALL.len();
 
+/// The parts of a pipeline, as they are timed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stage {
+    /// The driver, and sorting by domain on a shared port.
+    Receive,
+    /// Upstream only: UEPI, bursts and MAC headers.
+    Deframe,
+    /// Finding the modem. Upstream, also its key.
+    Lookup,
+    /// The CRC, CPE control and the filters. Downstream, also finding the key.
+    Filter,
+    Cipher,
+    /// The driver. Downstream, also the MAC and DEPI headers.
+    Transmit,
+}
+
+impl Stage {
+    pub const ALL: [Self; 6] =
+        [Self::Receive, Self::Deframe, Self::Lookup, Self::Filter, Self::Cipher, Self::Transmit];
+
+    pub fn name(self) -> &'static str {
+        ["receive", "deframe", "lookup", "filter", "cipher", "transmit"][self as usize]
+    }
+}
+
 /// A counter with a single writer, which therefore needs no locked instruction.
 #[derive(Debug, Default)]
 pub(crate) struct Counter(AtomicU64);
@@ -37,6 +62,9 @@ pub(crate) struct ModemCounters {
 #[repr(align(128))]
 pub(crate) struct Counters {
     pub(crate) received: Counter,
+    pub(crate) polls: Counter,
+    pub(crate) batches: Counter,
+    pub(crate) cycles: [Counter; Stage::ALL.len()],
     frames: Counter,
     bytes: Counter,
     /// Multicast, then broadcast.
@@ -49,6 +77,9 @@ impl Counters {
     pub(crate) fn new() -> Self {
         Self {
             received: Counter::default(),
+            polls: Counter::default(),
+            batches: Counter::default(),
+            cycles: Default::default(),
             frames: Counter::default(),
             bytes: Counter::default(),
             group_frames: Default::default(),
@@ -83,6 +114,15 @@ impl Counters {
         }
     }
 
+    /// Counts packets that never reach the pipeline.
+    #[inline]
+    pub(crate) fn refuse(&self, reason: DropReason, count: usize) {
+        if count > 0 {
+            self.received.add(count as u64);
+            self.dropped_many(reason, count as u64);
+        }
+    }
+
     pub(crate) fn dropped_many(&self, reason: DropReason, count: u64) {
         self.drops[reason as usize].add(count);
     }
@@ -91,6 +131,9 @@ impl Counters {
         let drops = std::array::from_fn(|reason| self.drops[reason].value());
         Totals {
             received: self.received.value(),
+            polls: self.polls.value(),
+            batches: self.batches.value(),
+            cycles: self.cycles.each_ref().map(Counter::value),
             frames: self.frames.value(),
             bytes: self.bytes.value(),
             multicast: self.group_frames[0].value(),
@@ -113,6 +156,10 @@ impl Counters {
 pub struct Totals {
     /// Packets from the input port.
     pub received: u64,
+    /// The worker's turns, and those of them that found packets.
+    pub polls: u64,
+    pub batches: u64,
+    cycles: [u64; Stage::ALL.len()],
     /// Subscriber frames handed to the output port, which may yet drop them as `transmit-full`.
     pub frames: u64,
     /// The bytes of those frames, without CRCs.
@@ -124,6 +171,11 @@ pub struct Totals {
 }
 
 impl Totals {
+    /// Ticks of the time-stamp counter, in turns that found packets.
+    pub fn cycles(&self, stage: Stage) -> u64 {
+        self.cycles[stage as usize]
+    }
+
     pub fn dropped(&self, reason: DropReason) -> u64 {
         self.drops[reason as usize]
     }
@@ -137,9 +189,22 @@ impl Totals {
 impl std::iter::Sum for Totals {
     fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
         all.fold(
-            Self { received: 0, frames: 0, bytes: 0, multicast: 0, broadcast: 0, drops: [0; REASONS] },
+            Self {
+                received: 0,
+                polls: 0,
+                batches: 0,
+                cycles: [0; _],
+                frames: 0,
+                bytes: 0,
+                multicast: 0,
+                broadcast: 0,
+                drops: [0; REASONS],
+            },
             |sum, next| Self {
                 received: sum.received + next.received,
+                polls: sum.polls + next.polls,
+                batches: sum.batches + next.batches,
+                cycles: std::array::from_fn(|stage| sum.cycles[stage] + next.cycles[stage]),
                 frames: sum.frames + next.frames,
                 bytes: sum.bytes + next.bytes,
                 multicast: sum.multicast + next.multicast,

@@ -28,6 +28,8 @@ macro_rules! reasons {
 reasons! {
     TooShort "too-short" "The frame has no whole Ethernet header.",
     TooLong "too-long" "The frame is over 2,000 bytes, or the packet is over the port's MTU.",
+    WrongVlan "wrong-vlan" "The network port is divided by VLAN, and no domain has the frame's.",
+    WorkerBusy "worker-busy" "The packet is for another domain on the port, whose ring is full.",
     NotPseudowire "not-pseudowire" "A packet on the cable port is neither L2TPv3 nor ARP.",
     BadTunnel "bad-tunnel" "An L2TPv3 packet has a damaged or fragmented IP header.",
     WrongSession "wrong-session" "An L2TPv3 packet's addresses or session ID are not this domain's.",

@@ -11,7 +11,7 @@ mod queues;
 pub mod tables;
 pub mod worker;
 
-pub use counters::{ModemTotals, Totals};
+pub use counters::{ModemTotals, Stage, Totals};
 pub use drops::DropReason;
 pub use queues::{Event, Inbound};
 
@@ -19,7 +19,7 @@ pub use queues::{Event, Inbound};
 pub type Millis = u64;
 
 /// The way that a frame travels.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Direction {
     Downstream,
     Upstream,
@@ -27,4 +27,8 @@ pub enum Direction {
 
 impl Direction {
     pub const BOTH: [Self; 2] = [Self::Downstream, Self::Upstream];
+
+    pub fn name(self) -> &'static str {
+        ["downstream", "upstream"][self as usize]
+    }
 }

@@ -5,6 +5,7 @@
 #include <rte_errno.h>
 #include <rte_eth_ring.h>
 #include <rte_ethdev.h>
+#include <rte_flow.h>
 #include <rte_lcore.h>
 #include <rte_malloc.h>
 #include <rte_mbuf.h>
@@ -13,3 +14,20 @@
 
 /* rte_errno is a macro over a thread-local variable, which bindgen cannot reach. */
 static inline int rte_errno_value(void) { return rte_errno; }
+
+/* Sends one VLAN, or else one L2TPv3 session, to a receive queue. Returns whether the device agreed. */
+static inline bool rte_flow_steer(uint16_t port, uint16_t vlan, uint32_t session, uint16_t queue) {
+    const struct rte_flow_item_vlan tag = {.tci = rte_cpu_to_be_16(vlan)}, tag_mask = {.tci = RTE_BE16(0x0fff)};
+    const struct rte_flow_item_l2tpv3oip id = {rte_cpu_to_be_32(session)}, id_mask = {UINT32_MAX};
+    const struct rte_flow_item by_vlan[] = {
+        {RTE_FLOW_ITEM_TYPE_ETH}, {RTE_FLOW_ITEM_TYPE_VLAN, &tag, NULL, &tag_mask}, {RTE_FLOW_ITEM_TYPE_END}};
+    const struct rte_flow_item by_session[] = {{RTE_FLOW_ITEM_TYPE_ETH},
+                                               {RTE_FLOW_ITEM_TYPE_IPV4},
+                                               {RTE_FLOW_ITEM_TYPE_L2TPV3OIP, &id, NULL, &id_mask},
+                                               {RTE_FLOW_ITEM_TYPE_END}};
+    const struct rte_flow_action_queue to = {queue};
+    const struct rte_flow_action actions[] = {{RTE_FLOW_ACTION_TYPE_QUEUE, &to}, {RTE_FLOW_ACTION_TYPE_END}};
+    const struct rte_flow_attr ingress = {.ingress = 1};
+    struct rte_flow_error error;
+    return rte_flow_create(port, &ingress, vlan ? by_vlan : by_session, actions, &error) != NULL;
+}

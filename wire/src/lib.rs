@@ -18,6 +18,7 @@ pub mod settings;
 mod suite;
 pub mod tlv;
 pub mod uepi;
+pub mod vlan;
 
 pub use ids::{GroupId, IdError, KeySeq, MacAddr, Said, Sid};
 pub use suite::{Suite, TrafficKey};

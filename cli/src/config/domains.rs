@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use dpdk::Device;
+use dpdk::{Device, Selector};
 use sheath_control::Error;
 use sheath_control::config::{DomainConfig, MAX_SHARED_PER_MODEM, MulticastRow, PrivacyPolicy};
 use sheath_control::provisioning::Multicast;
@@ -17,12 +17,14 @@ use crate::failure::Failure;
 
 /// DPDK has room for 32 ports.
 const MAX_PORTS: usize = 32;
+const MAX_DOMAINS: usize = 64;
 const DEFAULT_MTU: usize = 1500;
 
 /// What a domain has besides its [`DomainConfig`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Devices {
     pub(crate) network: Device,
+    pub(crate) vlan: Option<u16>,
     pub(crate) cable: Device,
     pub(crate) mac_port: Option<Device>,
 }
@@ -36,7 +38,8 @@ pub(super) fn resolve(
     privacy: &PrivacyPolicy,
 ) -> Result<Domains, Failure> {
     source.require(!tables.is_empty(), "domain", "at least one [[domain]] table is needed")?;
-    let (mut if_indices, mut names) = (HashSet::new(), HashSet::new());
+    source.require(tables.len() <= MAX_DOMAINS, "domain", "there may be at most 64")?;
+    let (mut if_indices, mut users) = (HashSet::new(), BTreeMap::new());
     let one = |(place, table): (usize, &Domain)| {
         let key = |name: &str| format!("domain[{place}].{name}");
         let config = config(source, &key, table, privacy)?;
@@ -45,25 +48,40 @@ pub(super) fn resolve(
             &key("if_index"),
             "another domain has this index",
         )?;
-        let mut device = |name: &str, text: &str| {
+        let mut device = |name: &'static str, text: &str, selector: Option<Selector>| {
             let (key, device) = (key(&format!("{name}.device")), Device::new(text));
             source.require(
                 !device.name().is_empty(),
                 &key,
                 "it must be a PCI address or a virtual device",
             )?;
-            source.require(
-                names.insert(device.name().to_owned()),
-                &key,
-                "another port has this device; give each its own name",
-            )?;
-            source.require(names.len() <= MAX_PORTS, &key, "DPDK has room for 32 ports").map(|()| device)
+            let (first, role, selectors) =
+                users.entry(device.name().to_owned()).or_insert((device.clone(), name, Vec::new()));
+            let clash = match name {
+                _ if selectors.is_empty() => None,
+                _ if *role != name || name == "mac_port" => {
+                    Some("another port has this device; give each its own name")
+                }
+                _ if *first != device => Some("another domain gives this device other arguments"),
+                _ if selector.is_some() && !selectors.contains(&None) && !selectors.contains(&selector) => {
+                    None
+                }
+                "network" => {
+                    Some("another domain has this device; to share it, give each a different network.vlan")
+                }
+                _ => Some("another domain has this device; to share it, give each a different uepi_id"),
+            };
+            selectors.push(selector);
+            source.require(clash.is_none(), &key, clash.unwrap_or_default())?;
+            source.require(users.len() <= MAX_PORTS, &key, "DPDK has room for 32 ports").map(|()| device)
         };
-        let (network, cable) =
-            (device("network", &table.network.device)?, device("cable", &table.cable.device)?);
-        let mac_port = table.mac_port.as_ref().map(|port| device("mac_port", &port.device)).transpose()?;
+        let vlan = source.optional(&key("network.vlan"), table.network.vlan, 1..=4094)?;
+        let network = device("network", &table.network.device, vlan.map(Selector::Vlan))?;
+        let cable = device("cable", &table.cable.device, Some(Selector::Session(config.link.uepi_id)))?;
+        let mac_port =
+            table.mac_port.as_ref().map(|port| device("mac_port", &port.device, None)).transpose()?;
         let multicast = (config.if_index, multicast(source, &key, table)?);
-        Ok((config, Devices { network, cable, mac_port }, multicast))
+        Ok((config, Devices { network, vlan, cable, mac_port }, multicast))
     };
     tables.iter().enumerate().map(one).collect()
 }

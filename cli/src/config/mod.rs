@@ -11,7 +11,7 @@ mod subscribers;
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use domains::Devices;
+pub(crate) use domains::Devices;
 pub(crate) use schema::{BINDINGS, KernelChoice};
 use sheath_control::config::Config;
 use sheath_control::provisioning::Provisions;

@@ -58,7 +58,7 @@ impl KernelChoice {
 pub(super) struct Domain {
     pub(super) if_index: i64,
     pub(super) mac: MacAddr,
-    pub(super) network: Port,
+    pub(super) network: Network,
     pub(super) cable: Cable,
     pub(super) mac_port: Option<Port>,
     #[serde(default)]
@@ -69,6 +69,13 @@ pub(super) struct Domain {
 #[serde(deny_unknown_fields)]
 pub(super) struct Port {
     pub(super) device: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Network {
+    pub(super) device: String,
+    pub(super) vlan: Option<i64>,
 }
 
 #[derive(Deserialize)]

@@ -42,6 +42,12 @@ impl Cores {
     }
 }
 
+/// A core's NUMA node, if the kernel says.
+pub(crate) fn node_of(core: usize) -> Option<usize> {
+    let entries = std::fs::read_dir(format!("/sys/devices/system/cpu/cpu{core}")).ok()?;
+    entries.flatten().find_map(|entry| entry.file_name().to_str()?.strip_prefix("node")?.parse().ok())
+}
+
 pub(crate) fn pin(core: usize) {
     if !core_affinity::set_for_current(core_affinity::CoreId { id: core }) {
         tracing::warn!("cannot pin a thread to core {core}");

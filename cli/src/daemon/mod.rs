@@ -1,28 +1,31 @@
 //! The running daemon: workers on their cores, and the control thread's loop.
 
 pub(crate) mod host;
+mod ports;
 mod reload;
 pub(crate) mod snmp;
 mod workers;
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::{Duration, Instant};
 
-use dpdk::{Eal, Port};
+use dpdk::Eal;
 use host::Cores;
+pub(crate) use ports::Ports;
 use rand::rand_core::UnwrapErr;
 use rand::rngs::SysRng;
 use reload::Unchangeable;
 use sheath_control::Cmts;
 use sheath_control::certs::TrustStore;
 use sheath_control::provisioning::{Manager, Store};
+use sheath_dataplane::Direction;
 use sheath_dataplane::cipher::Kernel;
 use sheath_dataplane::tables::{self, Layout};
 use sheath_dataplane::worker::Lane;
 use sheath_snmp::{Contexts, Mib};
-use sheath_wire::{MAX_FRAME, l2tp};
 use snmp::{Datagram, Endpoint, Response};
 use workers::Workers;
 
@@ -49,18 +52,13 @@ impl From<Datagram> for Job {
     }
 }
 
-/// The open ports of one domain.
-pub(crate) struct Ports {
-    pub(crate) network: Port,
-    pub(crate) cable: Port,
-    pub(crate) mac_port: Option<Port>,
-}
-
 /// What the control thread owns.
 pub(crate) struct Core {
     pub(crate) manager: Manager,
     pub(crate) kernel: Kernel,
     pub(crate) worker_cores: Vec<usize>,
+    /// The core of each domain and direction.
+    pub(crate) lane_cores: HashMap<(usize, Direction), usize>,
     pub(crate) origin: Instant,
 }
 
@@ -105,15 +103,7 @@ pub(crate) fn run(path: &Path) -> Result<(), Failure> {
         .iter()
         .flat_map(|domain| [&domain.network, &domain.cable].into_iter().chain(&domain.mac_port));
     let eal = host::start_dpdk(eal_args, cores.control, all)?;
-    let open = |device, max_frame| Port::open(eal, device, max_frame).map_err(Failure::failed);
-    let ports = devices.iter().zip(&settings.provisions.config.domains).map(|(devices, domain)| {
-        Ok(Ports {
-            network: open(&devices.network, MAX_FRAME)?,
-            cable: open(&devices.cable, domain.link.mtu + l2tp::ETHERNET_LEN)?,
-            mac_port: devices.mac_port.as_ref().map(|device| open(device, MAX_FRAME)).transpose()?,
-        })
-    });
-    let ports: Vec<Ports> = ports.collect::<Result<_, Failure>>()?;
+    let ports = ports::open(eal, devices, &settings.provisions.config.domains).map_err(Failure::failed)?;
     let ready =
         format!("ready: MAC domains {}, worker cores {:?}, kernel {kernel}", ports.len(), cores.workers);
     let mut daemon = Daemon::start(eal, &cores, settings, store, ports)?;
@@ -188,13 +178,18 @@ impl Daemon {
                 )
             })
             .transpose()?;
-        let workers = Workers::start(eal, &cores.workers, readers, lanes, origin)?;
+        let hands = workers::deal(&cores.workers, lanes);
+        let lane_cores = hands
+            .iter()
+            .flat_map(|(core, lanes)| lanes.iter().map(|lane| ((lane.domain(), lane.direction()), *core)))
+            .collect();
+        let workers = Workers::start(eal, readers, hands, origin)?;
         Ok(Self {
             _server: server,
             workers,
             jobs,
             snmp,
-            core: Core { manager, kernel, worker_cores: cores.workers.clone(), origin },
+            core: Core { manager, kernel, worker_cores: cores.workers.clone(), lane_cores, origin },
         })
     }
 

@@ -79,11 +79,11 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
             Port::ring_pair(eal, &format!("{side}{}", domain.if_index), MAX_FRAME).map_err(Failure::failed)
         };
         let ((network, router), (cable, plant), count) = (pair("nsi")?, pair("rf")?, modems.len());
-        ports.push(Ports { network, cable, mac_port: None });
+        ports.push(Ports { network: network.into(), cable: cable.into(), mac_port: None });
         sites.push(Site::new(
             (super::wiring(domain), Default::default()),
             modems,
-            site::Ports { cable: plant, network: Some(router), lan: None },
+            site::Ports { cable: plant, network: Some(router), vlan: None, lan: None },
             first_host,
             &load,
         ));

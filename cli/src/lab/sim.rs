@@ -11,7 +11,7 @@ use sheath_control::config::DomainConfig;
 use sheath_modem::traffic::Sizes;
 use sheath_modem::{Config, Framing, Impairment, Misbehaviour};
 use sheath_wire::bpkm::Version;
-use sheath_wire::{MAX_FRAME, Sid, Suite, l2tp};
+use sheath_wire::{MAX_FRAME, Sid, Suite, l2tp, vlan};
 
 use super::pki::MAX_MODEMS;
 use super::site::{Load, Ports, Site};
@@ -90,9 +90,9 @@ pub(crate) struct Options {
 pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     let settings = Settings::load(&options.config)?;
     let control = &settings.provisions.config;
-    let domain =
-        control.domains.iter().find(|domain| options.domain.is_none_or(|wanted| wanted == domain.if_index));
-    let domain = domain.ok_or_else(|| {
+    let mut domains = control.domains.iter().zip(&settings.fixed.devices);
+    let domain = domains.find(|(domain, _)| options.domain.is_none_or(|wanted| wanted == domain.if_index));
+    let (domain, devices) = domain.ok_or_else(|| {
         Failure::Usage(format!("{} has no domain with that if_index", options.config.display()))
     })?;
     let modems = modems(options, domain, control.shared_secret.as_deref().unwrap_or_default())?;
@@ -109,10 +109,14 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     let eal = host::start_dpdk(&eal_args, core, network.iter().chain(&lan).chain([&cable]))?;
     let _registration = eal.register_thread();
     let open = |device, max_frame| Port::open(eal, device, max_frame).map_err(Failure::failed);
-    let [network, lan] =
-        [&network, &lan].map(|device| device.as_ref().map(|device| open(device, MAX_FRAME)).transpose());
-    let ports =
-        Ports { cable: open(&cable, domain.link.mtu + l2tp::ETHERNET_LEN)?, network: network?, lan: lan? };
+    let [network, lan] = [&network, &lan]
+        .map(|device| device.as_ref().map(|device| open(device, MAX_FRAME + vlan::TAG_LEN)).transpose());
+    let ports = Ports {
+        cable: open(&cable, domain.link.mtu + l2tp::ETHERNET_LEN)?,
+        network: network?,
+        vlan: devices.vlan,
+        lan: lan?,
+    };
 
     let impairment =
         Impairment { lost: f64::from(options.lose) / 100.0, seed: rand::random(), ..Impairment::default() };

@@ -4,6 +4,8 @@ use dpdk::{Mbuf, Port};
 use sheath_modem::traffic::{Sizes, Stream, Tally};
 use sheath_modem::{Config, Delivery, Framing, Impairment, Millis, Modem, Plant, Wiring};
 
+use sheath_wire::vlan;
+
 use super::Stall;
 
 /// Modems that may be between power-on and service at once, so that the CMTS's queues do not overflow.
@@ -38,6 +40,7 @@ struct Flow {
 /// A port, with the packets that it has not taken yet.
 struct Link {
     port: Port,
+    vlan: Option<u16>,
     unsent: Vec<Mbuf>,
 }
 
@@ -46,6 +49,8 @@ pub(super) struct Ports {
     pub(super) cable: Port,
     /// Without it there is no generated traffic.
     pub(super) network: Option<Port>,
+    /// The domain's VLAN on that port.
+    pub(super) vlan: Option<u16>,
     /// Real hosts, bridged through the first modem.
     pub(super) lan: Option<Port>,
 }
@@ -74,7 +79,7 @@ impl Site {
     pub(super) fn new(
         (wiring, impairment): (Wiring, Impairment),
         mut modems: Vec<Config>,
-        Ports { cable, network, lan }: Ports,
+        Ports { cable, network, vlan, lan }: Ports,
         first_host: usize,
         load: &Load,
     ) -> Self {
@@ -85,7 +90,8 @@ impl Site {
             Flow { stream, next_modem: 0, written_off: 0, stall: Stall::default() }
         };
         let rogue = Stream::new(true, first_host + honest, modems.len() - honest, load.sizes.clone(), None);
-        let (link, mut plant) = (|port| Link { port, unsent: Vec::new() }, Plant::new(wiring, impairment));
+        let (link, mut plant) =
+            (|port| Link { port, vlan: None, unsent: Vec::new() }, Plant::new(wiring, impairment));
         for config in modems {
             plant.add(config);
         }
@@ -95,7 +101,7 @@ impl Site {
             powered: 0,
             joining: Vec::new(),
             cable: link(cable),
-            network: network.map(link),
+            network: network.map(|port| Link { vlan, ..link(port) }),
             lan: lan.map(link),
             rate: load.rate,
             sending_since: None,
@@ -169,7 +175,10 @@ impl Site {
             self.plant.send(0, sid, &frames.collect::<Vec<_>>());
         }
         self.network.iter_mut().for_each(|link| link.port.receiver.receive(&mut self.received));
-        for frame in self.received.drain(..) {
+        let own_vlan = self.network.as_ref().and_then(|link| link.vlan);
+        for mut frame in self.received.drain(..).filter(|frame| vlan::of(frame.bytes()) == own_vlan) {
+            let start = vlan::pop(frame.bytes_mut());
+            frame.keep(start, usize::MAX);
             self.upstream.stream.check(frame.bytes(), None, false);
             self.rogue.check(frame.bytes(), None, false);
             busy = true;
@@ -256,6 +265,13 @@ impl Flow {
 impl Link {
     /// A frame that finds no buffer is lost, and is counted as such.
     fn queue(&mut self, frame: &[u8]) {
-        self.unsent.extend(self.port.transmitter.pool().copy(frame));
+        let packet = self.port.transmitter.pool().copy(frame).and_then(|mut packet| {
+            if let Some(id) = self.vlan {
+                packet.prepend(vlan::TAG_LEN)?;
+                vlan::push(packet.bytes_mut(), id)?;
+            }
+            Some(packet)
+        });
+        self.unsent.extend(packet);
     }
 }

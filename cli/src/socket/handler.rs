@@ -6,8 +6,8 @@ use std::error::Error;
 use serde_json::{Value, json};
 use sheath_control::Cmts;
 use sheath_control::status::{DomainStatus, ModemStatus};
-use sheath_dataplane::Totals;
 use sheath_dataplane::classifier::Rules;
+use sheath_dataplane::{Direction, Stage, Totals};
 use sheath_wire::GroupId;
 
 use super::Request;
@@ -131,31 +131,43 @@ fn addresses(modem: &ModemStatus) -> impl Iterator<Item = Value> {
     })
 }
 
-fn directions(domain: &DomainStatus) -> [(&'static str, &Totals); 2] {
-    [("downstream", &domain.downstream), ("upstream", &domain.upstream)]
+fn directions(domain: &DomainStatus) -> [(Direction, &Totals); 2] {
+    [(Direction::Downstream, &domain.downstream), (Direction::Upstream, &domain.upstream)]
 }
 
 fn drops(domain: &DomainStatus) -> Vec<Value> {
     let rows = directions(domain)
         .into_iter()
-        .flat_map(|(direction, totals)| totals.drops().map(move |drop| (direction, drop)));
+        .flat_map(|(direction, totals)| totals.drops().map(move |drop| (direction.name(), drop)));
     let row = |(direction, (reason, count)): (_, (sheath_dataplane::DropReason, u64))| json!({ "if_index": domain.if_index, "direction": direction, "reason": reason.name(), "count": count, "meaning": reason.meaning() });
     rows.map(row).collect()
 }
 
 fn runtime(core: &Core) -> Value {
-    let domain = |domain: DomainStatus| {
+    let domain = |(place, domain): (usize, DomainStatus)| {
         let traffic = directions(&domain).map(|(direction, totals)| {
             let drops: u64 = totals.drops().map(|(_, count)| count).sum();
-            (direction, json!({ "received": totals.received, "frames": totals.frames, "bytes": totals.bytes, "drops": drops }))
+            let cycles: Value =
+                Stage::ALL.into_iter().map(|stage| (stage.name(), totals.cycles(stage))).collect();
+            let traffic = json!({
+                "core": core.lane_cores.get(&(place, direction)),
+                "received": totals.received,
+                "frames": totals.frames,
+                "bytes": totals.bytes,
+                "drops": drops,
+                "batches": totals.batches,
+                "cycles": cycles,
+            });
+            (direction.name(), traffic)
         });
         json!({ "if_index": domain.if_index, "next_hop": domain.next_hop, "traffic": BTreeMap::from(traffic), "messages": domain.counters })
     };
     json!({
         "version": env!("CARGO_PKG_VERSION"),
         "uptime_seconds": core.origin.elapsed().as_secs(),
+        "cycles": dpdk::cycles(),
         "kernel": core.kernel,
         "worker_cores": core.worker_cores,
-        "domains": core.manager.cmts.domains().map(domain).collect::<Vec<_>>(),
+        "domains": core.manager.cmts.domains().enumerate().map(domain).collect::<Vec<_>>(),
     })
 }

@@ -47,7 +47,7 @@ impl Depi {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn send_segment<O: Output>(
         &mut self,
         mut segment: O::Buffer,

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use arrayvec::ArrayVec;
 use sheath_wire::checksum::CRC_LEN;
+use sheath_wire::dhcp::HostType;
 use sheath_wire::mac::{self, CLEAR_PREFIX, Element, Kind, Privacy};
 use sheath_wire::management::{self, Management};
 use sheath_wire::packet::{Content, Ip};
@@ -12,13 +13,15 @@ use sheath_wire::{KeySeq, MacAddr, Said, Sid, dhcp};
 use super::depi::Depi;
 use super::{BATCH, Buffer, Link, Output, check_frame_len, prefetch_all};
 use crate::cipher::{Crc, Engine, Kernel, Schedule, Unsupported};
-use crate::tables::{Host, Modem, ModemId, Protection, View, prefetch};
-use crate::{Direction, DropReason, Event};
+use crate::tables::{Modem, ModemId, Protection, View, prefetch};
+use crate::{Direction, DropReason, Event, Stage};
 
 /// The most of the control thread's frames to send between two batches.
 const CONTROL_BURST: usize = 32;
 /// How many frames ahead of the CRC their bytes are fetched.
 const LOOKAHEAD: usize = 3;
+/// How many frames ahead their modems and keys are. Any further, and they would leave the L1 cache again.
+const ENTRY_LOOKAHEAD: usize = 12;
 
 /// One domain's downstream pipeline.
 pub struct Downstream {
@@ -88,45 +91,56 @@ impl Downstream {
         }
     }
 
-    /// Each stage runs over the whole batch, so that its cache misses overlap.
     fn forward_batch<O: Output>(&mut self, view: &View<'_>, frames: &mut Vec<O::Buffer>, cable: &mut O) {
         let (counters, count) = (view.counters(Direction::Downstream), frames.len().min(BATCH));
-        let batch = &mut frames[..count];
-        let destination = |frame: &O::Buffer| MacAddr::at(frame.bytes(), 0).unwrap_or_default();
+        let (batch, mut verdicts) = (&mut frames[..count], ArrayVec::<Option<Passed<'_>>, BATCH>::new());
+        let lap = |stage| view.lap(Direction::Downstream, stage);
+        // Each step runs over the whole batch, so that its cache misses overlap.
+        let mut destinations = [MacAddr::default(); BATCH];
         batch.iter().for_each(|frame| prefetch(frame.bytes().as_ptr()));
-        batch.iter().for_each(|frame| view.prefetch_mac(destination(frame)));
-        let hint = |frame| view.mac_hint(destination(frame)).inspect(|&sid| view.prefetch_slots(sid));
-        let hints: ArrayVec<Option<Sid>, BATCH> = batch.iter().map(hint).collect();
-        hints.iter().flatten().for_each(|&sid| view.prefetch_entries(sid, Direction::Downstream));
+        for (frame, destination) in batch.iter().zip(&mut destinations) {
+            *destination = MacAddr::at(frame.bytes(), 0).unwrap_or_default();
+            view.prefetch_mac(*destination);
+        }
+        let mut hints = [None; BATCH];
+        for (hint, &destination) in hints.iter_mut().zip(&destinations[..count]) {
+            *hint = view.mac_hint(destination).inspect(|&sid| view.prefetch_slots(sid));
+        }
+        let fetch_entries =
+            |hint: &Option<Sid>| hint.map(|sid| view.prefetch_entries(sid, Direction::Downstream));
+        hints[..ENTRY_LOOKAHEAD].iter().for_each(|hint| _ = fetch_entries(hint));
+        lap(Stage::Lookup);
 
-        let mut verdicts = ArrayVec::<Option<Passed<'_>>, BATCH>::new();
-        for (place, hint) in hints.into_iter().enumerate() {
+        for place in 0..count {
+            hints.get(place + ENTRY_LOOKAHEAD).map(fetch_entries);
             if let Some(later) = batch.get(place + LOOKAHEAD).map(Buffer::bytes) {
                 // The headers will go in the line before the frame.
                 prefetch(later.as_ptr().wrapping_sub(1));
                 prefetch_all(later);
             }
             let (frame, mut modem) = (&mut batch[place], None);
-            let key = decide(view, frame.bytes(), hint, &mut modem)
+            let key = decide(view, frame.bytes(), hints[place], &mut modem)
                 .and_then(|key| append_crc(self.crc, frame).map(|()| key));
             verdicts
                 .push(key.map(|key| Passed { modem, key }).map_err(|why| counters.dropped(modem, why)).ok());
         }
+        lap(Stage::Filter);
 
         self.engine.encrypt(batch.iter_mut().zip(&verdicts).filter_map(|(frame, passed)| {
             Some((passed.as_ref()?.key.as_ref()?.schedule, &mut frame.bytes_mut()[CLEAR_PREFIX..]))
         }));
+        lap(Stage::Cipher);
 
-        for (mut frame, passed) in frames.drain(..count).zip(verdicts) {
-            let Some(Passed { modem, key }) = passed else { continue };
-            let (to, len) = (destination(&frame), frame.bytes().len() - CRC_LEN);
-            let privacy = key.map(|key| Privacy {
+        for ((mut frame, passed), to) in frames.drain(..count).zip(&verdicts).zip(&destinations) {
+            let &Some(Passed { modem, ref key }) = passed else { continue };
+            let len = frame.bytes().len() - CRC_LEN;
+            let privacy = key.as_ref().map(|key| Privacy {
                 element: Element::Down,
                 key: Some(key.sequence),
                 id: key.said.get(),
             });
             match add_header(&mut frame, Kind::Packet, privacy).and_then(|()| self.depi.send(frame, cable)) {
-                Ok(()) => counters.forwarded(modem, to, len),
+                Ok(()) => counters.forwarded(modem, *to, len),
                 Err(reason) => counters.dropped(modem, reason),
             }
         }
@@ -160,14 +174,14 @@ fn decide<'a>(
     }
     let ip = ip_of(frame)?;
     let dhcp = ip.as_ref().and_then(dhcp::Reply::parse);
-    if host.is_some_and(|host| host.dhcp_only)
+    if host.is_some_and(|(_, dhcp_only)| dhcp_only)
         && dhcp.is_none()
         && !ip.is_some_and(|ip| ip.is_neighbour_discovery())
     {
         return Err(DropReason::MacLimit);
     }
     if let (true, Some(ip)) = (profile.policy.active, &ip) {
-        view.filter(profile.policy.groups.group(host.map(|host| host.host_type), Direction::Downstream), ip)?;
+        view.filter(profile.policy.groups.group(host.map(|host| host.0), Direction::Downstream), ip)?;
     }
     if let (Some(reply), Some(ip)) = (&dhcp, &ip) {
         snoop(view, reply, destination, ip.destination());
@@ -194,24 +208,26 @@ fn ip_of(frame: &[u8]) -> Result<Option<Ip<'_>>, DropReason> {
     }
 }
 
-/// The modem that has a MAC address, with the host unless the address is the modem's own.
+/// A unicast frame's receiver: the type of a host and whether only DHCP may reach it, or `None` for the modem itself.
+type Receiver = Option<(HostType, bool)>;
+
+/// The modem that has a MAC address.
 #[inline]
-fn find<'a>(view: &View<'a>, mac: MacAddr, hint: Option<Sid>) -> Option<(&'a Modem, Option<Host>)> {
+fn find<'a>(view: &View<'a>, mac: MacAddr, hint: Option<Sid>) -> Option<(&'a Modem, Receiver)> {
     let hinted = hint.and_then(|sid| view.modem(sid));
     match hinted.map(|modem| (modem, modem.host(mac))) {
-        Some((modem, Some(&(host, _)))) if !host.dhcp_only => Some((modem, Some(host))),
+        Some((modem, Some((host, _)))) if !host.dhcp_only => Some((modem, Some((host.host_type, false)))),
         Some((modem, _)) if modem.profile.mac == mac => Some((modem, None)),
-        known => {
-            find_recent(view, mac).or_else(|| known.and_then(|(modem, host)| Some((modem, Some(host?.0)))))
-        }
+        known => find_recent(view, mac)
+            .or_else(|| known.and_then(|(modem, host)| Some((modem, Some((host?.0.host_type, true)))))),
     }
 }
 
 #[cold]
-fn find_recent<'a>(view: &View<'a>, mac: MacAddr) -> Option<(&'a Modem, Option<Host>)> {
+fn find_recent<'a>(view: &View<'a>, mac: MacAddr) -> Option<(&'a Modem, Receiver)> {
     let (_, sighting) = view.sightings().rfind(|(_, sighting)| sighting.host.mac == mac)?;
     let modem = view.modem(sighting.sid).filter(|modem| modem.profile.id == sighting.modem)?;
-    Some((modem, Some(sighting.host)))
+    Some((modem, Some((sighting.host.host_type, sighting.host.dhcp_only))))
 }
 
 #[inline]

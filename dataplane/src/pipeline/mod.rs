@@ -69,7 +69,7 @@ const CACHE_LINE: usize = 64;
 /// Starts to fetch a frame and the line after it, which the kernels' masked loads wait for although they skip it.
 #[inline]
 fn prefetch_all(bytes: &[u8]) {
-    (0..bytes.len() / CACHE_LINE + 3)
+    (0..(bytes.as_ptr().addr() % CACHE_LINE + bytes.len()) / CACHE_LINE + 2)
         .for_each(|line| prefetch(bytes.as_ptr().wrapping_add(line * CACHE_LINE)));
 }
 

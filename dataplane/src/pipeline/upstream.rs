@@ -14,7 +14,7 @@ use super::delivery::{Delivery, Origin, Outputs};
 use super::{BATCH, Buffer, Link, Output, check_frame_len, prefetch_all};
 use crate::cipher::{Crc, Engine, Kernel, Schedule, Unsupported};
 use crate::tables::{ModemId, View, prefetch};
-use crate::{Direction, DropReason, Event};
+use crate::{Direction, DropReason, Event, Stage};
 
 /// One domain's upstream pipeline.
 pub struct Upstream<B> {
@@ -148,6 +148,8 @@ impl<B: Buffer> Batch<B> {
 
     fn finish<O: Output<Buffer = B>>(&mut self, view: &View<'_>, outputs: &mut Outputs<'_, O>) {
         let Self { frames, engine, fragment_streams, delivery } = self;
+        let lap = |stage| view.lap(Direction::Upstream, stage);
+        lap(Stage::Deframe);
         frames
             .iter()
             .filter_map(|frame| frame.grant)
@@ -159,11 +161,13 @@ impl<B: Buffer> Batch<B> {
         };
         let resolved: ArrayVec<Option<(Origin<'_>, Option<&Schedule>)>, BATCH> =
             frames.iter().map(resolve).collect();
+        lap(Stage::Lookup);
 
         engine.decrypt(frames.iter_mut().zip(&resolved).filter_map(|(frame, resolved)| {
             let clear_prefix = if frame.header.kind == Kind::Fragment { 0 } else { CLEAR_PREFIX };
             Some((resolved.as_ref()?.1?, &mut frame.body.bytes_mut()[clear_prefix..]))
         }));
+        lap(Stage::Cipher);
 
         for (Staged { body, header, .. }, resolved) in frames.drain(..).zip(resolved) {
             let Some((origin, _)) = resolved else { continue };
@@ -175,6 +179,7 @@ impl<B: Buffer> Batch<B> {
             };
             outcome.unwrap_or_else(|reason| origin.count_drop(view, reason));
         }
+        lap(Stage::Filter);
     }
 }
 

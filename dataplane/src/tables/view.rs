@@ -1,5 +1,6 @@
 //! A worker's side of the tables.
 
+use std::cell::Cell;
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
@@ -12,7 +13,7 @@ use super::{Domain, Keys, Modem, ModemId, MulticastMap, Sighting, Tables};
 use crate::classifier::Action;
 use crate::counters::Counters;
 use crate::queues::Queues;
-use crate::{Direction, DropReason, Millis};
+use crate::{Direction, DropReason, Millis, Stage};
 
 /// One worker's right to read the tables.
 pub struct Reader(pub(super) Subscriber<Tables>);
@@ -25,7 +26,7 @@ impl Reader {
         let domain = &pinned.state().domains[domain];
         // Read before any table, so that a sighting is always in the tables or in the journal after this.
         let journal_start = domain.journal.applied();
-        work(&View { pinned: &pinned, domain, journal_start, now })
+        work(&View { pinned: &pinned, domain, journal_start, now, lap_start: dpdk::cycles().into() })
     }
 }
 
@@ -35,6 +36,7 @@ pub struct View<'a> {
     domain: &'a Domain,
     journal_start: u64,
     pub(crate) now: Millis,
+    lap_start: Cell<u64>,
 }
 
 impl<'a> View<'a> {
@@ -59,7 +61,7 @@ impl<'a> View<'a> {
     }
 
     /// The SID that probably has a MAC address. The modem's entry must confirm it.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn mac_hint(&self, mac: MacAddr) -> Option<Sid> {
         self.domain.macs.find(mac.to_bits())
     }
@@ -111,6 +113,13 @@ impl<'a> View<'a> {
     #[inline]
     pub(crate) fn counters(&self, direction: Direction) -> &'a Counters {
         &self.domain.counters[direction as usize]
+    }
+
+    /// Charges the time since the last call to `stage`.
+    #[inline]
+    pub(crate) fn lap(&self, direction: Direction, stage: Stage) {
+        let now = dpdk::cycles();
+        self.counters(direction).cycles[stage as usize].add(now.saturating_sub(self.lap_start.replace(now)));
     }
 
     #[inline]

@@ -32,6 +32,11 @@ impl Device {
             && name.chars().all(|c| c.is_ascii_hexdigit() || ":.".contains(c))
     }
 
+    /// Whether it may be given any number of queues. Devices such as memif must agree on that with a peer.
+    pub(crate) fn chooses_its_queues(&self) -> bool {
+        self.is_pci() || ["net_tap", "net_null"].iter().any(|driver| self.name().starts_with(driver))
+    }
+
     /// Checks the host, and returns the string to probe with the room that the port's buffers need.
     pub(crate) fn prepare(&self, max_frame: usize) -> Result<(String, usize), Error> {
         if self.is_pci() {

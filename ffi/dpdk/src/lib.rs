@@ -1,4 +1,4 @@
-//! A safe wrapper for DPDK: the EAL, ports with one queue each way, pools and packet buffers.
+//! A safe wrapper for DPDK: the EAL, ports and their queues, rings, pools and packet buffers.
 #![allow(unsafe_code)]
 
 mod device;
@@ -6,13 +6,17 @@ mod eal;
 mod heap;
 mod mbuf;
 mod port;
+mod queue;
+mod ring;
 
 use std::ffi::{CStr, CString};
 
 pub use device::Device;
 pub use eal::{Eal, Lcore};
 pub use mbuf::{Mbuf, Pool};
-pub use port::{Port, Receiver, Transmitter};
+pub use port::{Port, Queues, Selector};
+pub use queue::{Receiver, Transmitter};
+pub use ring::{Consumer, Producer};
 
 /// A failure, worded so that it says what to do.
 #[derive(Debug, thiserror::Error)]
@@ -50,6 +54,13 @@ pub enum Error {
     FrameTooLong { device: String, most: usize, wanted: usize },
     #[error("could not {step} {device} ({cause}). See the driver's messages above")]
     Port { device: String, step: &'static str, cause: String },
+}
+
+/// The time-stamp counter. It ticks at one rate, whatever the core's own speed.
+#[inline]
+pub fn cycles() -> u64 {
+    // SAFETY: every x86-64 processor has the instruction.
+    unsafe { std::arch::x86_64::_rdtsc() }
 }
 
 fn c_string(text: &str) -> Result<CString, Error> {

@@ -1,23 +1,21 @@
-//! Ethernet ports, each with one receive queue and one transmit queue.
+//! Opening and starting Ethernet ports.
 
+use std::ptr::{NonNull, null};
 use std::sync::Arc;
 
 use dpdk_sys as sys;
 
-use crate::{Device, Eal, Error, Mbuf, Pool, c_string, describe, heap};
+use crate::queue::Started;
+use crate::{Device, Eal, Error, Pool, Receiver, Transmitter, c_string, describe, heap, ring};
 
 const DESCRIPTORS: u16 = 1024;
-const RING_SLOTS: u32 = 2048;
-/// Enough for a full queue at each end, a worker's batch and the threads' caches.
+/// For each user: enough for a full queue at each end, a worker's batch and the threads' caches.
 const BUFFERS: u32 = 6143;
 /// At most what DPDK adds to each buffer: headers, headroom and padding.
 const BUFFER_OVERHEAD: usize = 448;
 const ETHERNET_HEADER: usize = 14;
 /// Room for a CRC and two VLAN tags, which drivers add to the MTU when they size buffers.
 const FRAME_SLACK: usize = 12;
-/// Vector drivers receive in multiples of at most this many packets, and return none if asked for fewer.
-const BURST: usize = 32;
-const ANY_SOCKET: i32 = -1;
 
 /// A started, promiscuous port. It closes when both of its halves are dropped.
 #[derive(Debug)]
@@ -26,9 +24,25 @@ pub struct Port {
     pub transmitter: Transmitter,
 }
 
-impl Port {
-    /// Opens a device for frames of up to `max_frame` bytes, not counting the CRC.
-    pub fn open(eal: Eal, device: &Device, max_frame: usize) -> Result<Self, Error> {
+/// What marks the packets of one of a shared port's users.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Selector {
+    /// From 1 to 4094.
+    Vlan(u16),
+    /// L2TPv3 over IPv4.
+    Session(u32),
+}
+
+/// The queues of a port with several users. Each list has one for each user, or else just one.
+#[derive(Debug)]
+pub struct Queues {
+    pub receivers: Vec<Receiver>,
+    pub transmitters: Vec<Transmitter>,
+}
+
+impl Queues {
+    /// As [`Port::open`]. If the device can, it sends what each selector picks to a queue of its own, and the rest to any.
+    pub fn open(eal: Eal, device: &Device, max_frame: usize, selectors: &[Selector]) -> Result<Self, Error> {
         let (arguments, room) = device.prepare(max_frame)?;
         let (name, arguments) = (c_string(device.name())?, c_string(&arguments)?);
         let find = || {
@@ -51,7 +65,40 @@ impl Port {
             true => Error::UnusablePciDevice(device.name().to_owned()),
             false => Error::UnusableVirtualDevice(device.to_string()),
         })?;
-        Self::start(eal, id, device, max_frame, room, 1).map(|mut queues| queues.remove(0))
+        let users = u16::try_from(selectors.len()).unwrap_or(u16::MAX).max(1);
+        let setup = Setup::new(eal, id, device, max_frame, room, users)?;
+        let each_or_one = |most: u16| if users <= most && device.chooses_its_queues() { users } else { 1 };
+        let (mut receivers, transmitters) =
+            (each_or_one(setup.info.max_rx_queues), each_or_one(setup.info.max_tx_queues));
+        setup.start(receivers, transmitters)?;
+        if receivers > 1 && !setup.steer(selectors) {
+            receivers = 1;
+            // SAFETY: no queue has been handed out yet.
+            setup.check("stop", unsafe { sys::rte_eth_dev_stop(id) })?;
+            setup.start(receivers, transmitters)?;
+        }
+        Ok(setup.into_queues(receivers, transmitters))
+    }
+
+    fn into_ports(self) -> impl Iterator<Item = Port> {
+        self.receivers
+            .into_iter()
+            .zip(self.transmitters)
+            .map(|(receiver, transmitter)| Port { receiver, transmitter })
+    }
+}
+
+impl From<Port> for Queues {
+    fn from(Port { receiver, transmitter }: Port) -> Self {
+        Self { receivers: vec![receiver], transmitters: vec![transmitter] }
+    }
+}
+
+impl Port {
+    /// Opens a device for frames of up to `max_frame` bytes, not counting the CRC.
+    pub fn open(eal: Eal, device: &Device, max_frame: usize) -> Result<Self, Error> {
+        let Queues { mut receivers, mut transmitters } = Queues::open(eal, device, max_frame, &[])?;
+        Ok(Self { receiver: receivers.remove(0), transmitter: transmitters.remove(0) })
     }
 
     /// Two in-process ports, joined as if by a cable. `name` must be short and new.
@@ -67,15 +114,10 @@ impl Port {
         queues: u16,
     ) -> Result<Vec<(Self, Self)>, Error> {
         let no_memory = || Error::NoMemory(format!("the rings of {name}"));
-        let ring = |end: &str, queue: u16| {
-            let name = c_string(&format!("{name}{end}{queue}"))?;
-            let flags = sys::RING_F_SP_ENQ | sys::RING_F_SC_DEQ;
-            // SAFETY: the EAL has started, and DPDK copies the name.
-            let ring = unsafe { sys::rte_ring_create(name.as_ptr(), RING_SLOTS, ANY_SOCKET, flags) };
-            if ring.is_null() { Err(no_memory()) } else { Ok(ring) }
+        let rings = || {
+            (0..queues).map(|_| ring::create(eal, None).map(NonNull::as_ptr)).collect::<Result<Vec<_>, _>>()
         };
-        let rings = |end| (0..queues).map(|queue| ring(end, queue)).collect::<Result<Vec<_>, _>>();
-        let (one, other) = (rings("a")?, rings("b")?);
+        let (one, other) = (rings()?, rings()?);
         let device = |end: &str, from: &[*mut sys::rte_ring], to: &[*mut sys::rte_ring]| {
             let (device_name, count) = (c_string(&format!("{name}{end}"))?, queues.into());
             // SAFETY: the rings are never freed, and each has one producer and one consumer.
@@ -83,27 +125,37 @@ impl Port {
                 sys::rte_eth_from_rings(device_name.as_ptr(), from.as_ptr(), count, to.as_ptr(), count, 0)
             };
             let id = u16::try_from(id).map_err(|_| no_memory())?;
-            Self::start(eal, id, &Device::new(name), max_frame, max_frame, queues)
+            let device = Device::new(name);
+            let setup = Setup::new(eal, id, &device, max_frame, max_frame, 1)?;
+            setup.start(queues, queues).map(|()| setup.into_queues(queues, queues).into_ports())
         };
-        Ok(device("a", &one, &other)?.into_iter().zip(device("b", &other, &one)?).collect())
+        Ok(device("a", &one, &other)?.zip(device("b", &other, &one)?).collect())
     }
+}
 
-    fn start(
+/// A port that is about to start, with its buffers.
+struct Setup<'a> {
+    id: u16,
+    device: &'a Device,
+    info: sys::rte_eth_dev_info,
+    settings: sys::rte_eth_conf,
+    socket: i32,
+    pool: Pool,
+}
+
+impl<'a> Setup<'a> {
+    fn new(
         eal: Eal,
         id: u16,
-        device: &Device,
+        device: &'a Device,
         max_frame: usize,
         room: usize,
-        queues: u16,
-    ) -> Result<Vec<Self>, Error> {
-        let check = |step, status: i32| match status {
-            0 => Ok(()),
-            _ => Err(Error::Port { device: device.to_string(), step, cause: describe(-status) }),
-        };
-        let mut info = sys::rte_eth_dev_info::default();
+        users: u16,
+    ) -> Result<Self, Error> {
+        let (mut info, buffers) = (sys::rte_eth_dev_info::default(), BUFFERS * u32::from(users));
         // SAFETY: `id` is a port, and `info` is writable.
         let socket = unsafe {
-            check("query", sys::rte_eth_dev_info_get(id, &mut info))?;
+            check(device, "query", sys::rte_eth_dev_info_get(id, &mut info))?;
             sys::rte_eth_dev_socket_id(id)
         };
         let mut settings = sys::rte_eth_conf::default();
@@ -119,119 +171,73 @@ impl Port {
         let room = room.max((max_frame + FRAME_SLACK).next_multiple_of(1024));
         let room = u16::try_from(room).ok().filter(|&room| room <= 1 << 15);
         let room = room.ok_or_else(|| Error::NoMemory(format!("frames as long as those of {device}")))?;
-        let pool_bytes = BUFFERS as usize * (usize::from(room) + BUFFER_OVERHEAD);
+        let pool_bytes = buffers as usize * (usize::from(room) + BUFFER_OVERHEAD);
         let transparent = if device.is_pci() { None } else { heap::grow(eal, pool_bytes) };
-        let pool = Pool::new(eal, BUFFERS, room, transparent.unwrap_or(socket), device.name())?;
-        let (mut receive_slots, mut transmit_slots, defaults) = (DESCRIPTORS, DESCRIPTORS, std::ptr::null());
+        let pool = Pool::new(eal, buffers, room, transparent.unwrap_or(socket), device.name())?;
+        Ok(Self { id, device, info, settings, socket, pool })
+    }
+
+    fn start(&self, receivers: u16, transmitters: u16) -> Result<(), Error> {
+        let (id, socket, pool) = (self.id, self.socket as u32, self.pool.0.as_ptr());
+        let (mut receive_slots, mut transmit_slots) = (DESCRIPTORS, DESCRIPTORS);
         // SAFETY: the calls come in the order that DPDK requires, with pointers that outlive them. DPDK
         // refuses to configure a started port, so no port gets two owners.
         unsafe {
-            check("configure", sys::rte_eth_dev_configure(id, queues, queues, &settings))?;
-            check(
+            self.check("configure", sys::rte_eth_dev_configure(id, receivers, transmitters, &self.settings))?;
+            self.check(
                 "size",
                 sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut receive_slots, &mut transmit_slots),
             )?;
-            for queue in 0..queues {
-                let receive = sys::rte_eth_rx_queue_setup(
-                    id,
-                    queue,
-                    receive_slots,
-                    socket as u32,
-                    defaults,
-                    pool.0.as_ptr(),
-                );
-                check("set up reception on", receive)?;
-                let transmit =
-                    sys::rte_eth_tx_queue_setup(id, queue, transmit_slots, socket as u32, std::ptr::null());
-                check("set up transmission on", transmit)?;
+            for queue in 0..receivers {
+                let status = sys::rte_eth_rx_queue_setup(id, queue, receive_slots, socket, null(), pool);
+                self.check("set up reception on", status)?;
             }
-            check("start", sys::rte_eth_dev_start(id))?;
+            for queue in 0..transmitters {
+                let status = sys::rte_eth_tx_queue_setup(id, queue, transmit_slots, socket, null());
+                self.check("set up transmission on", status)?;
+            }
+            self.check("start", sys::rte_eth_dev_start(id))
         }
-        let started = Arc::new(Started(id));
+    }
+
+    /// Returns false, and leaves no rule behind, unless the device takes a rule for every selector.
+    fn steer(&self, selectors: &[Selector]) -> bool {
+        // SAFETY: the port has started, with a queue for each selector, and the error is writable.
+        unsafe {
+            let steered = selectors.iter().zip(0..).all(|(selector, queue)| match *selector {
+                Selector::Vlan(vlan) => sys::rte_flow_steer(self.id, vlan, 0, queue),
+                Selector::Session(session) => sys::rte_flow_steer(self.id, 0, session, queue),
+            });
+            if !steered {
+                sys::rte_flow_flush(self.id, &mut Default::default());
+            }
+            steered
+        }
+    }
+
+    fn into_queues(self, receivers: u16, transmitters: u16) -> Queues {
+        let (port, pool) = (Arc::new(Started(self.id)), self.pool);
         // SAFETY: the port has started.
-        if let Err(error) = check("make promiscuous", unsafe { sys::rte_eth_promiscuous_enable(id) }) {
+        let status = unsafe { sys::rte_eth_promiscuous_enable(self.id) };
+        if let Err(error) = self.check("make promiscuous", status) {
             tracing::warn!("{error}; frames for subscribers' addresses may not arrive");
         }
-        let queue_pair = |queue| Self {
-            receiver: Receiver { port: started.clone(), queue },
-            transmitter: Transmitter { port: started.clone(), queue, pool },
-        };
-        Ok((0..queues).map(queue_pair).collect())
-    }
-}
-
-#[derive(Debug)]
-struct Started(u16);
-
-impl Drop for Started {
-    fn drop(&mut self) {
-        // SAFETY: all queues have been dropped, so no burst is in progress.
-        unsafe {
-            sys::rte_eth_dev_stop(self.0);
-            sys::rte_eth_dev_close(self.0);
+        Queues {
+            receivers: (0..receivers).map(|queue| Receiver { port: port.clone(), queue }).collect(),
+            transmitters: (0..transmitters)
+                .map(|queue| Transmitter { port: port.clone(), queue, pool })
+                .collect(),
         }
     }
-}
 
-/// A receive queue of a port.
-#[derive(Debug)]
-pub struct Receiver {
-    port: Arc<Started>,
-    queue: u16,
-}
-
-impl Receiver {
-    /// Appends packets until the port has no more, or `packets` has no spare capacity for another burst.
-    #[inline]
-    pub fn receive(&mut self, packets: &mut Vec<Mbuf>) {
-        while let Some(spare) = packets.spare_capacity_mut().first_chunk_mut::<BURST>() {
-            // SAFETY: we alone use this queue. DPDK writes `count` owned buffers into the spare capacity,
-            // and `Mbuf` is a transparent pointer.
-            let count = unsafe {
-                let count =
-                    sys::rte_eth_rx_burst(self.port.0, self.queue, spare.as_mut_ptr().cast(), BURST as u16);
-                packets.set_len(packets.len() + usize::from(count));
-                count
-            };
-            if usize::from(count) < BURST {
-                return;
-            }
-        }
+    fn check(&self, step: &'static str, status: i32) -> Result<(), Error> {
+        check(self.device, step, status)
     }
 }
 
-/// A transmit queue of a port.
-#[derive(Debug)]
-pub struct Transmitter {
-    port: Arc<Started>,
-    queue: u16,
-    pool: Pool,
-}
-
-impl Transmitter {
-    /// The port's own buffers, which hold its longest frame.
-    #[inline]
-    pub fn pool(&self) -> Pool {
-        self.pool
-    }
-
-    /// Sends from the front of `packets` while the port takes them, and leaves the rest.
-    #[inline]
-    pub fn transmit(&mut self, packets: &mut Vec<Mbuf>) {
-        while !packets.is_empty() {
-            let (start, len) = (packets.as_mut_ptr(), packets.len());
-            // SAFETY: we alone use this queue. The driver owns the first `sent` buffers from here on, so
-            // they are overwritten without being dropped.
-            let sent = unsafe {
-                let offered = len.min(u16::MAX.into()) as u16;
-                let sent = usize::from(sys::rte_eth_tx_burst(self.port.0, self.queue, start.cast(), offered));
-                start.copy_from(start.add(sent), len - sent);
-                packets.set_len(len - sent);
-                sent
-            };
-            if sent == 0 {
-                return;
-            }
-        }
+fn check(device: &Device, step: &'static str, status: i32) -> Result<(), Error> {
+    match status {
+        0 => Ok(()),
+        _ => Err(Error::Port { device: device.to_string(), step, cause: describe(-status) }),
     }
 }

@@ -1,0 +1,80 @@
+//! A transmit queue that takes packets one at a time.
+
+use dpdk::{Consumer, Mbuf, Pool, Producer, Transmitter};
+use sheath_wire::vlan;
+
+use crate::pipeline::{BATCH, Output};
+
+/// The most packets to gather before they go to the driver.
+const TRANSMIT_BURST: usize = 64;
+
+pub(super) enum Sink {
+    /// With the ring of the domains that have no queue of their own.
+    Queue(Transmitter, Option<Consumer>),
+    Ring(Producer),
+}
+
+pub(super) struct Outbox {
+    sink: Sink,
+    pool: Pool,
+    vlan: Option<u16>,
+    pending: Vec<Mbuf>,
+    /// Other domains' packets. They wait for the port, so that a full ring is counted by their own domain.
+    relayed: Vec<Mbuf>,
+    unsent: u64,
+}
+
+impl Outbox {
+    pub(super) fn new(sink: Sink, pool: Pool, vlan: Option<u16>) -> Self {
+        Self { sink, pool, vlan, pending: Vec::new(), relayed: Vec::new(), unsent: 0 }
+    }
+
+    /// Makes its working memory, on the worker's thread.
+    pub(super) fn start(self) -> Self {
+        Self { pending: Vec::with_capacity(TRANSMIT_BURST), relayed: Vec::with_capacity(4 * BATCH), ..self }
+    }
+
+    /// Sends what is pending. Returns how many packets the port has refused since the last call.
+    #[inline]
+    pub(super) fn finish(&mut self) -> u64 {
+        self.flush();
+        if let Sink::Queue(queue, Some(relay)) = &mut self.sink {
+            relay.receive(&mut self.relayed);
+            queue.transmit(&mut self.relayed);
+        }
+        std::mem::take(&mut self.unsent)
+    }
+
+    fn flush(&mut self) {
+        let offered = self.pending.len();
+        if let Some(id) = self.vlan {
+            self.pending.retain_mut(|packet| {
+                packet.prepend(vlan::TAG_LEN).is_some() && vlan::push(packet.bytes_mut(), id).is_some()
+            });
+        }
+        let untagged = offered - self.pending.len();
+        match &mut self.sink {
+            Sink::Queue(queue, _) => queue.transmit(&mut self.pending),
+            Sink::Ring(ring) => ring.transmit(&mut self.pending),
+        }
+        self.unsent += (untagged + self.pending.len()) as u64;
+        self.pending.clear();
+    }
+}
+
+impl Output for Outbox {
+    type Buffer = Mbuf;
+
+    #[inline]
+    fn copy(&mut self, bytes: &[u8]) -> Option<Mbuf> {
+        self.pool.copy(bytes)
+    }
+
+    #[inline]
+    fn send(&mut self, packet: Mbuf) {
+        self.pending.push(packet);
+        if self.pending.len() == TRANSMIT_BURST {
+            self.flush();
+        }
+    }
+}
