@@ -21,19 +21,15 @@ pub(crate) const REPORT: Report = Report {
         "usual_p99_us",
         "lost",
     ],
-    measure: || {
-        with_tester(Sizes::Mix, |tester| {
-            let top_rate = tester.top_rate();
-            [1, 50, 90].map(|load| at_load(tester, load, top_rate * f64::from(load) / 100.0)).into()
-        })
-    },
+    measure: || with_tester(Sizes::Mix, |tester| [1, 50, 90].map(|load| at_load(tester, load)).into()),
 };
 
 const RUN: Duration = Duration::from_secs(3);
 const WINDOW: Duration = Duration::from_millis(20);
 
 /// `usual_p99_us` is the median over short windows. It leaves out the rare pauses of a core that is not isolated.
-fn at_load(tester: &mut Tester<'_>, load: u32, rate: f64) -> Vec<Value> {
+fn at_load(tester: &mut Tester<'_>, load: u32) -> Vec<Value> {
+    let rate = tester.top_rate() * f64::from(load) / 100.0;
     let empty = Histogram::<u32>::new_with_max(10_000_000_000, 2).expect("the bounds are valid");
     let mut windows = vec![empty.clone(); 2 * RUN.div_duration_f64(WINDOW) as usize];
     let trial = tester.offer(rate, RUN, |sent_at, took| {

@@ -211,7 +211,7 @@ pub fn header_len(privacy: Option<Privacy>) -> usize {
 }
 
 /// Writes a header over the first [`header_len`] bytes of `out`, which must have that many.
-#[inline]
+#[inline(always)]
 pub fn emit(out: &mut [u8], kind: Kind, privacy: Option<Privacy>, body_len: usize) {
     let covered_len = header_len(privacy) - 2;
     let extended_len = covered_len - 4;

@@ -46,6 +46,29 @@ fn each_cipher_passes_traffic_both_ways() {
 }
 
 #[test]
+fn two_domains_share_both_ports() {
+    let _turn = exclusive();
+    let Some(place) = prepared(4, "") else { return };
+    let first = place.read("sheath.toml").replace("nsi0\"", "nsi0\"\nvlan = 10");
+    let second = &first[first.find("[[domain]]").unwrap()..first.find("[registration]").unwrap()];
+    let second = second
+        .replace("if_index = 1", "if_index = 2")
+        .replace("00:01", "00:02")
+        .replace("_id = 4", "_id = 5");
+    place.write("sheath.toml", format!("{first}\n{second}"));
+    place.run("sheath check --config sheath.toml").fails(2, "give each a different network.vlan");
+    place.write("sheath.toml", format!("{first}\n{}", second.replace("vlan = 10", "vlan = 20")));
+    let _daemon = place.daemon();
+    for (place_in_file, domain) in [(1, 2), (0, 1)] {
+        let summary = place.run(&format!("{SIM} --domain {domain} --sizes 64,2004 --seconds 0.5")).json();
+        assert_clean(&summary, 4);
+        let traffic = &place.show("runtime")["domains"][place_in_file]["traffic"];
+        assert_eq!(traffic["downstream"]["frames"], summary["downstream_frames"]);
+        assert_eq!(traffic["upstream"]["frames"], summary["upstream_frames"]);
+    }
+}
+
+#[test]
 fn the_example_configuration_works_as_written() {
     let _turn = exclusive();
     let (Some(example), Some(place)) = (sheath_testkit::shared_bytes("design/example.toml"), prepared(6, ""))

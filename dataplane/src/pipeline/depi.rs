@@ -33,12 +33,17 @@ impl Depi {
     }
 
     /// Sends a whole MAC frame, in its own buffer unless the MTU makes it necessary to split it.
-    #[inline]
+    #[inline(always)]
     pub(super) fn send<O: Output>(&mut self, frame: O::Buffer, cable: &mut O) -> Result<(), DropReason> {
         if frame.bytes().len() <= self.max_segment {
             return self.send_segment(frame, true, true, cable);
         }
-        let pieces = frame.bytes().chunks(self.max_segment);
+        self.send_split(frame.bytes(), cable)
+    }
+
+    #[inline(never)]
+    fn send_split<O: Output>(&mut self, frame: &[u8], cable: &mut O) -> Result<(), DropReason> {
+        let pieces = frame.chunks(self.max_segment);
         let last = pieces.len() - 1;
         for (number, piece) in pieces.enumerate() {
             let segment = cable.copy(piece).ok_or(DropReason::NoBuffer)?;

@@ -2,7 +2,6 @@
 
 use std::net::IpAddr;
 
-use arrayvec::ArrayVec;
 use sheath_wire::checksum::CRC_LEN;
 use sheath_wire::dhcp::HostType;
 use sheath_wire::mac::{self, CLEAR_PREFIX, Element, Kind, Privacy};
@@ -30,16 +29,25 @@ pub struct Downstream {
     depi: Depi,
 }
 
-/// A frame that will be sent.
-struct Passed<'a> {
+/// What is known of a frame. It is filled in place, since copying its small fields as words stalls the processor.
+#[derive(Clone, Copy, Default)]
+struct Verdict<'a> {
+    schedule: Option<&'a Schedule>,
+    destination: MacAddr,
+    /// First a hint, and then the modem that the frame is for.
     modem: Option<Sid>,
-    key: Option<Key<'a>>,
+    said: u16,
+    sequence: KeySeq,
+    passes: bool,
 }
 
-struct Key<'a> {
-    said: Said,
-    sequence: KeySeq,
-    schedule: &'a Schedule,
+/// Who a unicast frame is for.
+#[derive(Clone, Copy)]
+enum Receiver {
+    Modem,
+    Host(HostType),
+    /// It is over the modem's limit.
+    DhcpOnly(HostType),
 }
 
 impl Downstream {
@@ -93,110 +101,106 @@ impl Downstream {
 
     fn forward_batch<O: Output>(&mut self, view: &View<'_>, frames: &mut Vec<O::Buffer>, cable: &mut O) {
         let (counters, count) = (view.counters(Direction::Downstream), frames.len().min(BATCH));
-        let (batch, mut verdicts) = (&mut frames[..count], ArrayVec::<Option<Passed<'_>>, BATCH>::new());
+        let (batch, verdicts) = (&mut frames[..count], &mut [Verdict::default(); BATCH][..count]);
         let lap = |stage| view.lap(Direction::Downstream, stage);
         // Each step runs over the whole batch, so that its cache misses overlap.
-        let mut destinations = [MacAddr::default(); BATCH];
         batch.iter().for_each(|frame| prefetch(frame.bytes().as_ptr()));
-        for (frame, destination) in batch.iter().zip(&mut destinations) {
-            *destination = MacAddr::at(frame.bytes(), 0).unwrap_or_default();
-            view.prefetch_mac(*destination);
+        for (frame, verdict) in batch.iter().zip(&mut *verdicts) {
+            verdict.destination = MacAddr::at(frame.bytes(), 0).unwrap_or_default();
+            view.prefetch_mac(verdict.destination);
         }
-        let mut hints = [None; BATCH];
-        for (hint, &destination) in hints.iter_mut().zip(&destinations[..count]) {
-            *hint = view.mac_hint(destination).inspect(|&sid| view.prefetch_slots(sid));
+        for verdict in &mut *verdicts {
+            verdict.modem = view.mac_hint(verdict.destination).inspect(|&sid| view.prefetch_slots(sid));
         }
-        let fetch_entries =
-            |hint: &Option<Sid>| hint.map(|sid| view.prefetch_entries(sid, Direction::Downstream));
-        hints[..ENTRY_LOOKAHEAD].iter().for_each(|hint| _ = fetch_entries(hint));
+        let fetch_entries = |verdict: &Verdict<'_>| {
+            verdict.modem.map(|sid| view.prefetch_entries(sid, Direction::Downstream))
+        };
+        verdicts.iter().take(ENTRY_LOOKAHEAD).for_each(|verdict| _ = fetch_entries(verdict));
         lap(Stage::Lookup);
 
         for place in 0..count {
-            hints.get(place + ENTRY_LOOKAHEAD).map(fetch_entries);
+            verdicts.get(place + ENTRY_LOOKAHEAD).map(fetch_entries);
             if let Some(later) = batch.get(place + LOOKAHEAD).map(Buffer::bytes) {
                 // The headers will go in the line before the frame.
                 prefetch(later.as_ptr().wrapping_sub(1));
                 prefetch_all(later);
             }
-            let (frame, mut modem) = (&mut batch[place], None);
-            let key = decide(view, frame.bytes(), hints[place], &mut modem)
-                .and_then(|key| append_crc(self.crc, frame).map(|()| key));
-            verdicts
-                .push(key.map(|key| Passed { modem, key }).map_err(|why| counters.dropped(modem, why)).ok());
+            let (frame, verdict) = (&mut batch[place], &mut verdicts[place]);
+            match decide(view, frame.bytes(), verdict).and_then(|()| append_crc(self.crc, frame)) {
+                Ok(()) => verdict.passes = true,
+                Err(reason) => counters.dropped(verdict.modem, reason),
+            }
         }
         lap(Stage::Filter);
 
-        self.engine.encrypt(batch.iter_mut().zip(&verdicts).filter_map(|(frame, passed)| {
-            Some((passed.as_ref()?.key.as_ref()?.schedule, &mut frame.bytes_mut()[CLEAR_PREFIX..]))
+        self.engine.encrypt(batch.iter_mut().zip(&*verdicts).filter_map(|(frame, verdict)| {
+            Some((verdict.schedule.filter(|_| verdict.passes)?, &mut frame.bytes_mut()[CLEAR_PREFIX..]))
         }));
         lap(Stage::Cipher);
 
-        for ((mut frame, passed), to) in frames.drain(..count).zip(&verdicts).zip(&destinations) {
-            let &Some(Passed { modem, ref key }) = passed else { continue };
+        for (mut frame, verdict) in
+            frames.drain(..count).zip(&*verdicts).filter(|(_, verdict)| verdict.passes)
+        {
             let len = frame.bytes().len() - CRC_LEN;
-            let privacy = key.as_ref().map(|key| Privacy {
-                element: Element::Down,
-                key: Some(key.sequence),
-                id: key.said.get(),
-            });
-            match add_header(&mut frame, Kind::Packet, privacy).and_then(|()| self.depi.send(frame, cable)) {
-                Ok(()) => counters.forwarded(modem, *to, len),
-                Err(reason) => counters.dropped(modem, reason),
+            let privacy = Privacy { element: Element::Down, key: Some(verdict.sequence), id: verdict.said };
+            // Two calls, so that each is compiled for its own length of header.
+            let framed = match verdict.schedule {
+                Some(_) => add_header(&mut frame, Kind::Packet, Some(privacy)),
+                None => add_header(&mut frame, Kind::Packet, None),
+            };
+            match framed.and_then(|()| self.depi.send(frame, cable)) {
+                Ok(()) => counters.forwarded(verdict.modem, verdict.destination, len),
+                Err(reason) => counters.dropped(verdict.modem, reason),
             }
         }
     }
 }
 
-/// Whether a frame goes out, and under which key. Sets `to` once it knows the modem.
+/// Whether a frame goes out, to which modem, and under which key.
 #[inline]
-fn decide<'a>(
-    view: &View<'a>,
-    frame: &[u8],
-    hint: Option<Sid>,
-    to: &mut Option<Sid>,
-) -> Result<Option<Key<'a>>, DropReason> {
+fn decide<'a>(view: &View<'a>, frame: &[u8], verdict: &mut Verdict<'a>) -> Result<(), DropReason> {
+    let (destination, hint) = (verdict.destination, verdict.modem.take());
     check_frame_len(frame.len())?;
-    let destination = MacAddr::at(frame, 0).ok_or(DropReason::TooShort)?;
     if destination.is_group() {
-        return decide_multicast(view, frame);
+        return decide_multicast(view, frame, verdict);
     }
-    let (modem, host) = find(view, destination, hint).ok_or(DropReason::UnknownDestination)?;
-    let profile = &modem.profile;
-    *to = Some(profile.sid);
-    let key = match profile.protection {
-        Protection::Clear => None,
-        Protection::Primary | Protection::EachSid => {
-            Some(live_key(view, profile.sid.into(), Some(profile.id))?)
-        }
+    let mut receiver = Receiver::Modem;
+    let profile =
+        &find(view, destination, hint, &mut receiver).ok_or(DropReason::UnknownDestination)?.profile;
+    verdict.modem = Some(profile.sid);
+    if profile.protection != Protection::Clear {
+        choose_key(view, profile.sid.into(), Some(profile.id), verdict)?;
+    }
+    let host = match receiver {
+        Receiver::Modem => None,
+        _ if !profile.network_access => return Err(DropReason::NoAccess),
+        Receiver::Host(host_type) | Receiver::DhcpOnly(host_type) => Some(host_type),
     };
-    if host.is_some() && !profile.network_access {
-        return Err(DropReason::NoAccess);
-    }
     let ip = ip_of(frame)?;
     let dhcp = ip.as_ref().and_then(dhcp::Reply::parse);
-    if host.is_some_and(|(_, dhcp_only)| dhcp_only)
+    if matches!(receiver, Receiver::DhcpOnly(_))
         && dhcp.is_none()
         && !ip.is_some_and(|ip| ip.is_neighbour_discovery())
     {
         return Err(DropReason::MacLimit);
     }
     if let (true, Some(ip)) = (profile.policy.active, &ip) {
-        view.filter(profile.policy.groups.group(host.map(|host| host.0), Direction::Downstream), ip)?;
+        view.filter(profile.policy.groups.group(host, Direction::Downstream), ip)?;
     }
     if let (Some(reply), Some(ip)) = (&dhcp, &ip) {
         snoop(view, reply, destination, ip.destination());
     }
-    Ok(key)
+    Ok(())
 }
 
 /// As in DOCSIS, broadcasts and groups that no map covers go to every modem in the clear.
-fn decide_multicast<'a>(view: &View<'a>, frame: &[u8]) -> Result<Option<Key<'a>>, DropReason> {
-    let Some(ip) = ip_of(frame)? else { return Ok(None) };
+fn decide_multicast<'a>(view: &View<'a>, frame: &[u8], verdict: &mut Verdict<'a>) -> Result<(), DropReason> {
+    let Some(ip) = ip_of(frame)? else { return Ok(()) };
     if let Some(reply) = dhcp::Reply::parse(&ip) {
         snoop(view, &reply, MacAddr::BROADCAST, ip.destination());
     }
     let said = view.multicast().and_then(|map| map.find(ip.destination()));
-    said.map(|said| live_key(view, said, None)).transpose()
+    said.map_or(Ok(()), |said| choose_key(view, said, None, verdict))
 }
 
 #[inline(always)]
@@ -208,34 +212,46 @@ fn ip_of(frame: &[u8]) -> Result<Option<Ip<'_>>, DropReason> {
     }
 }
 
-/// A unicast frame's receiver: the type of a host and whether only DHCP may reach it, or `None` for the modem itself.
-type Receiver = Option<(HostType, bool)>;
-
-/// The modem that has a MAC address.
+/// The modem that has a MAC address. If the address is not the modem's own, sets `receiver`.
 #[inline]
-fn find<'a>(view: &View<'a>, mac: MacAddr, hint: Option<Sid>) -> Option<(&'a Modem, Receiver)> {
+fn find<'a>(view: &View<'a>, mac: MacAddr, hint: Option<Sid>, receiver: &mut Receiver) -> Option<&'a Modem> {
     let hinted = hint.and_then(|sid| view.modem(sid));
-    match hinted.map(|modem| (modem, modem.host(mac))) {
-        Some((modem, Some((host, _)))) if !host.dhcp_only => Some((modem, Some((host.host_type, false)))),
-        Some((modem, _)) if modem.profile.mac == mac => Some((modem, None)),
-        known => find_recent(view, mac)
-            .or_else(|| known.and_then(|(modem, host)| Some((modem, Some((host?.0.host_type, true)))))),
+    match hinted.and_then(|modem| modem.host(mac)) {
+        Some((host, _)) if !host.dhcp_only => *receiver = Receiver::Host(host.host_type),
+        _ if hinted.is_some_and(|modem| modem.profile.mac == mac) => {}
+        _ => return find_recent(view, mac, hinted, receiver),
     }
+    hinted
 }
 
 #[cold]
-fn find_recent<'a>(view: &View<'a>, mac: MacAddr) -> Option<(&'a Modem, Receiver)> {
-    let (_, sighting) = view.sightings().rfind(|(_, sighting)| sighting.host.mac == mac)?;
-    let modem = view.modem(sighting.sid).filter(|modem| modem.profile.id == sighting.modem)?;
-    Some((modem, Some((sighting.host.host_type, sighting.host.dhcp_only))))
+fn find_recent<'a>(
+    view: &View<'a>,
+    mac: MacAddr,
+    hinted: Option<&'a Modem>,
+    receiver: &mut Receiver,
+) -> Option<&'a Modem> {
+    let sighted = view.sightings().rfind(|(_, new)| new.host.mac == mac).and_then(|(_, new)| {
+        Some((view.modem(new.sid).filter(|modem| modem.profile.id == new.modem)?, new.host))
+    });
+    let (modem, host) = sighted.or_else(|| Some((hinted?, hinted?.host(mac)?.0)))?;
+    *receiver =
+        if host.dhcp_only { Receiver::DhcpOnly(host.host_type) } else { Receiver::Host(host.host_type) };
+    Some(modem)
 }
 
 #[inline]
-fn live_key<'a>(view: &View<'a>, said: Said, owner: Option<ModemId>) -> Result<Key<'a>, DropReason> {
+fn choose_key<'a>(
+    view: &View<'a>,
+    said: Said,
+    owner: Option<ModemId>,
+    verdict: &mut Verdict<'a>,
+) -> Result<(), DropReason> {
     let keys = view.keys(said, owner).ok_or(DropReason::NoKey)?;
     let (sequence, schedule) = keys.for_downstream(view.now).ok_or(DropReason::NoKey)?;
     schedule.prefetch();
-    Ok(Key { said, sequence, schedule })
+    (verdict.schedule, verdict.said, verdict.sequence) = (Some(schedule), said.get(), sequence);
+    Ok(())
 }
 
 /// Believes only a reply that is addressed as a server or relay on the link would address it. A forged one
@@ -268,14 +284,14 @@ fn frame_management<B: Buffer>(crc: Crc, mut message: B) -> Result<B, DropReason
     Ok(message)
 }
 
-#[inline]
+#[inline(always)]
 fn append_crc(crc: Crc, frame: &mut impl Buffer) -> Result<(), DropReason> {
     let crc = crc.of(frame.bytes());
     frame.append(CRC_LEN).ok_or(DropReason::NoBuffer)?.copy_from_slice(&crc);
     Ok(())
 }
 
-#[inline]
+#[inline(always)]
 fn add_header(pdu: &mut impl Buffer, kind: Kind, privacy: Option<Privacy>) -> Result<(), DropReason> {
     let len = pdu.bytes().len();
     mac::emit(pdu.prepend(mac::header_len(privacy)).ok_or(DropReason::NoBuffer)?, kind, privacy, len);

@@ -1,6 +1,6 @@
 //! The wrapper against the real EAL.
 
-use dpdk::{Device, Eal, Error, Port};
+use dpdk::{Device, Eal, Error, Port, Queues, Selector};
 
 #[test]
 fn ring_ports_carry_packets_and_return_every_buffer() {
@@ -12,6 +12,14 @@ fn ring_ports_carry_packets_and_return_every_buffer() {
     let null = Port::open(eal, &Device::new("net_null0"), 2000).unwrap();
     assert!(Port::open(eal, &Device::new("net_null0"), 2000).is_err(), "a port has one owner");
     drop(null);
+    let selectors = [Selector::Vlan(1), Selector::Session(2)];
+    let shared = Queues::open(eal, &Device::new("net_null1"), 2000, &selectors).unwrap();
+    assert_eq!(
+        (shared.receivers.len(), shared.transmitters.len()),
+        (1, 2),
+        "it has queues, but cannot steer"
+    );
+    drop(shared);
 
     let (mut near, mut far) = Port::ring_pair(eal, "test", 2000).unwrap();
     let pool = near.transmitter.pool();
