@@ -23,8 +23,9 @@ impl Avx512 {
         (kernel.check() == Ok(Kernel::Avx512)).then_some(Self(()))
     }
 
-    #[inline]
-    pub(super) fn scan<const N: usize>(self, scan: &Scan<N>, key: &[u8; N]) -> Option<usize> {
+    /// The first pattern that matches, or a number past the last.
+    #[inline(always)]
+    pub(super) fn scan<const N: usize>(self, scan: &Scan<N>, key: &[u8; N]) -> usize {
         // SAFETY: `self` proves the features.
         unsafe { scan.find(key) }
     }
@@ -50,7 +51,6 @@ struct Column {
 /// Patterns in blocks of 16, a column for each word of the key.
 pub(super) struct Scan<const N: usize> {
     columns: Box<[Column]>,
-    len: usize,
 }
 
 impl<const N: usize> Scan<N> {
@@ -63,12 +63,12 @@ impl<const N: usize> Scan<N> {
         };
         let columns =
             patterns.chunks(LANES).flat_map(|block| (0..N / 4).map(move |word| column(block, word)));
-        Self { columns: columns.collect(), len: patterns.len() }
+        Self { columns: columns.collect() }
     }
 
     #[inline]
     #[target_feature(enable = "avx512f,bmi2")]
-    fn find(&self, key: &[u8; N]) -> Option<usize> {
+    fn find(&self, key: &[u8; N]) -> usize {
         let mut matched = 0_u64;
         for (block, columns) in self.columns.chunks_exact(N / 4).enumerate() {
             let mut wrong = _mm512_setzero_si512();
@@ -82,7 +82,7 @@ impl<const N: usize> Scan<N> {
             matched |= u64::from(_mm512_testn_epi32_mask(wrong, wrong)) << (LANES * block);
         }
         // Unused lanes match anything, and come last.
-        Some(matched.trailing_zeros() as usize).filter(|&rule| rule < self.len)
+        matched.trailing_zeros() as usize
     }
 }
 

@@ -19,8 +19,8 @@ use crate::counters::Counter;
 
 const MAX_RULES: usize = 1024;
 
-/// One group's match counters, by worker and rule index. Every compilation of the group shares them.
-pub(crate) struct Matches(Box<[CachePadded<[Counter; MAX_RULES]>]>);
+/// One group's match counters, by worker and rule index, with 0 for no match. Every compilation of the group shares them.
+pub(crate) struct Matches(Box<[CachePadded<[Counter; MAX_RULES + 1]>]>);
 
 impl Matches {
     pub(crate) fn new(workers: usize) -> Self {
@@ -28,12 +28,7 @@ impl Matches {
     }
 
     pub(crate) fn total(&self, index: RuleIndex) -> u64 {
-        self.0.iter().map(|counters| counters[Self::place(index)].value()).sum()
-    }
-
-    #[inline]
-    fn place(index: RuleIndex) -> usize {
-        usize::from(index.get()) % MAX_RULES
+        self.0.iter().map(|counters| counters[usize::from(index.get())].value()).sum()
     }
 }
 
@@ -50,24 +45,31 @@ impl Group {
         Self { ipv4: Family::compile(rules, vector), ipv6: Family::compile(rules, vector), matches }
     }
 
-    /// The action of the first rule that matches, which is counted for `worker`. No match accepts.
-    #[inline]
-    pub(crate) fn classify(&self, ip: &Ip<'_>, worker: usize) -> Action {
-        let found = match ip.addresses {
+    /// The first rule that matches, which is counted for `worker`.
+    #[inline(always)]
+    pub(crate) fn classify(&self, ip: &Ip<'_>, worker: usize) -> Outcome {
+        let outcome = match ip.addresses {
             Addresses::V4(addresses) => self.ipv4.find(&pattern::key(ip, addresses)),
             Addresses::V6(addresses) => self.ipv6.find(&pattern::key(ip, addresses)),
         };
-        let Some((index, action)) = found else { return Action::Accept };
-        self.matches.0[worker][Matches::place(index)].add(1);
-        action
+        self.matches.0[worker][usize::from(outcome.index)].add(1);
+        outcome
     }
+}
+
+/// A rule's index and action. No match is index 0 and accepts, so that it needs no branch of its own.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Outcome {
+    pub(crate) index: u16,
+    pub(crate) action: Action,
 }
 
 /// The rules that can match one address family, whose keys have `N` bytes.
 struct Family<const N: usize> {
     search: Search<N>,
     vector: Option<Avx512>,
-    outcomes: Box<[(RuleIndex, Action)]>,
+    /// One for each pattern, and then one for no match.
+    outcomes: Box<[Outcome]>,
 }
 
 enum Search<const N: usize> {
@@ -80,9 +82,11 @@ enum Search<const N: usize> {
 
 impl<const N: usize> Family<N> {
     fn compile(rules: &Rules, vector: Option<Avx512>) -> Self {
-        let in_family =
-            rules.iter().filter_map(|(&index, rule)| Some((Pattern::of(rule)?, (index, rule.action))));
-        let (patterns, outcomes): (Vec<_>, Vec<_>) = in_family.unzip();
+        let in_family = rules.iter().filter_map(|(&index, rule)| {
+            Some((Pattern::of(rule)?, Outcome { index: index.get(), action: rule.action }))
+        });
+        let (patterns, mut outcomes): (Vec<_>, Vec<_>) = in_family.unzip();
+        outcomes.push(Outcome::default());
         let search = match (patterns.len(), vector) {
             (..=MAX_SCAN, Some(vector)) => Search::Scan(vector, Scan::new(&patterns)),
             (..=64, _) => Search::UpTo64(Bitsets::new(patterns).into()),
@@ -93,8 +97,8 @@ impl<const N: usize> Family<N> {
         Self { search, vector, outcomes: outcomes.into() }
     }
 
-    #[inline]
-    fn find(&self, key: &[u8; N]) -> Option<(RuleIndex, Action)> {
+    #[inline(always)]
+    fn find(&self, key: &[u8; N]) -> Outcome {
         let found = match &self.search {
             Search::Scan(vector, scan) => vector.scan(scan, key),
             Search::UpTo64(bitsets) => self.search(bitsets, key),
@@ -102,11 +106,11 @@ impl<const N: usize> Family<N> {
             Search::UpTo512(bitsets) => self.search(bitsets, key),
             Search::UpTo1024(bitsets) => self.search(bitsets, key),
         };
-        self.outcomes.get(found?).copied()
+        self.outcomes[found.min(self.outcomes.len() - 1)]
     }
 
     #[inline]
-    fn search<const WORDS: usize>(&self, bitsets: &Bitsets<N, WORDS>, key: &[u8; N]) -> Option<usize> {
+    fn search<const WORDS: usize>(&self, bitsets: &Bitsets<N, WORDS>, key: &[u8; N]) -> usize {
         #[inline(never)]
         fn portable<const N: usize, const WORDS: usize>(
             bitsets: &Bitsets<N, WORDS>,
@@ -114,6 +118,8 @@ impl<const N: usize> Family<N> {
         ) -> Option<usize> {
             bitsets.find(key, bitset::lowest)
         }
-        self.vector.map_or_else(|| portable(bitsets, key), |vector| vector.search(bitsets, key))
+        self.vector
+            .map_or_else(|| portable(bitsets, key), |vector| vector.search(bitsets, key))
+            .unwrap_or(MAX_RULES)
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! A key is the two ports, the protocol, the TOS, a flag byte, a spare byte, and then both addresses.
 
+use std::hint::select_unpredictable;
 use std::net::IpAddr;
 
 use sheath_wire::packet::{Ip, TCP, UDP};
@@ -19,13 +20,20 @@ const ADDRESSES: usize = 8;
 /// Above the six TCP flags: whether the packet has ports, and whether it has the flags.
 const HAS_PORTS: u8 = 0x40;
 const HAS_FLAGS: u8 = 0x80;
+const TCP_FLAGS_AT: usize = 13;
 
 /// The key of a packet with these addresses.
 #[inline(always)]
 pub(super) fn key<const N: usize>(ip: &Ip<'_>, addresses: &[u8]) -> [u8; N] {
-    let (ports, flags) = (ip.ports(), ip.tcp_flags());
-    let flags = flags.map_or(0, |flags| flags | HAS_FLAGS) | ports.map_or(0, |_| HAS_PORTS);
-    let head = u64::from(u32::from_le_bytes(ports.unwrap_or_default()))
+    // TCP and UDP come in no order that a branch predictor could learn.
+    let (is_first, is_tcp) = (ip.fragment_offset == 0, ip.protocol == TCP);
+    let ports = ip
+        .payload
+        .first_chunk()
+        .map_or(0, |&ports| u64::from(u32::from_le_bytes(ports)) | u64::from(HAS_PORTS) << 48);
+    let flags = ip.payload.get(TCP_FLAGS_AT).map_or(0, |&flags| flags & 0x3f | HAS_FLAGS);
+    let flags = select_unpredictable(is_first & is_tcp, flags, 0);
+    let head = select_unpredictable(is_first & (is_tcp | (ip.protocol == UDP)), ports, 0)
         | u64::from(u32::from_le_bytes([ip.protocol, ip.tos, flags, 0])) << 32;
     let mut key = [0; N];
     key[..ADDRESSES].copy_from_slice(&head.to_le_bytes());

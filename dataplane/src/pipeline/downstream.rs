@@ -19,8 +19,6 @@ use crate::{Direction, DropReason, Event, Stage};
 const CONTROL_BURST: usize = 32;
 /// How many frames ahead of the CRC their bytes are fetched.
 const LOOKAHEAD: usize = 3;
-/// How many frames ahead their modems and keys are. Any further, and they would leave the L1 cache again.
-const ENTRY_LOOKAHEAD: usize = 12;
 
 /// One domain's downstream pipeline.
 pub struct Downstream {
@@ -103,7 +101,7 @@ impl Downstream {
         let (counters, count) = (view.counters(Direction::Downstream), frames.len().min(BATCH));
         let (batch, verdicts) = (&mut frames[..count], &mut [Verdict::default(); BATCH][..count]);
         let lap = |stage| view.lap(Direction::Downstream, stage);
-        // Each step runs over the whole batch, so that its cache misses overlap.
+        // Each step runs over the whole batch, in a short loop, so that its cache and TLB misses overlap.
         batch.iter().for_each(|frame| prefetch(frame.bytes().as_ptr()));
         for (frame, verdict) in batch.iter().zip(&mut *verdicts) {
             verdict.destination = MacAddr::at(frame.bytes(), 0).unwrap_or_default();
@@ -112,14 +110,13 @@ impl Downstream {
         for verdict in &mut *verdicts {
             verdict.modem = view.mac_hint(verdict.destination).inspect(|&sid| view.prefetch_slots(sid));
         }
-        let fetch_entries = |verdict: &Verdict<'_>| {
-            verdict.modem.map(|sid| view.prefetch_entries(sid, Direction::Downstream))
-        };
-        verdicts.iter().take(ENTRY_LOOKAHEAD).for_each(|verdict| _ = fetch_entries(verdict));
+        verdicts
+            .iter()
+            .filter_map(|verdict| verdict.modem)
+            .for_each(|sid| view.prefetch_entries(sid, Direction::Downstream));
         lap(Stage::Lookup);
 
         for place in 0..count {
-            verdicts.get(place + ENTRY_LOOKAHEAD).map(fetch_entries);
             if let Some(later) = batch.get(place + LOOKAHEAD).map(Buffer::bytes) {
                 // The headers will go in the line before the frame.
                 prefetch(later.as_ptr().wrapping_sub(1));
@@ -138,6 +135,7 @@ impl Downstream {
         }));
         lap(Stage::Cipher);
 
+        verdicts.iter().filter_map(|verdict| verdict.modem).for_each(|sid| prefetch(counters.of(sid)));
         for (mut frame, verdict) in
             frames.drain(..count).zip(&*verdicts).filter(|(_, verdict)| verdict.passes)
         {
@@ -157,7 +155,7 @@ impl Downstream {
 }
 
 /// Whether a frame goes out, to which modem, and under which key.
-#[inline]
+#[inline(always)]
 fn decide<'a>(view: &View<'a>, frame: &[u8], verdict: &mut Verdict<'a>) -> Result<(), DropReason> {
     let (destination, hint) = (verdict.destination, verdict.modem.take());
     check_frame_len(frame.len())?;
@@ -213,7 +211,7 @@ fn ip_of(frame: &[u8]) -> Result<Option<Ip<'_>>, DropReason> {
 }
 
 /// The modem that has a MAC address. If the address is not the modem's own, sets `receiver`.
-#[inline]
+#[inline(always)]
 fn find<'a>(view: &View<'a>, mac: MacAddr, hint: Option<Sid>, receiver: &mut Receiver) -> Option<&'a Modem> {
     let hinted = hint.and_then(|sid| view.modem(sid));
     match hinted.and_then(|modem| modem.host(mac)) {
@@ -240,7 +238,7 @@ fn find_recent<'a>(
     Some(modem)
 }
 
-#[inline]
+#[inline(always)]
 fn choose_key<'a>(
     view: &View<'a>,
     said: Said,

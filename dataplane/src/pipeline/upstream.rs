@@ -168,6 +168,10 @@ impl<B: Buffer> Batch<B> {
             Some((resolved.as_ref()?.1?, &mut frame.body.bytes_mut()[clear_prefix..]))
         }));
         lap(Stage::Cipher);
+        frames
+            .iter()
+            .filter_map(|frame| frame.grant)
+            .for_each(|sid| prefetch(view.counters(Direction::Upstream).of(sid)));
 
         for (Staged { body, header, .. }, resolved) in frames.drain(..).zip(resolved) {
             let Some((origin, _)) = resolved else { continue };

@@ -51,12 +51,21 @@ struct Tables {
     groups: Box<[Slot<Group>; GroupId::MAX.index() + 1]>,
 }
 
+/// Side by side, so that one miss finds both.
+#[derive(Default)]
+#[repr(align(16))]
+struct Entry {
+    /// Under each of a modem's SIDs.
+    modem: Slot<Modem>,
+    keys: Slot<Keys>,
+}
+
 struct Domain {
-    /// By each of a modem's SIDs.
-    modems: Box<[Slot<Modem>; SIDS]>,
+    /// By SID or SAID.
+    entries: Box<[Entry; SIDS]>,
     /// One bit for each SID, so that a burst can be parsed before its modem is in cache.
     segmented: [AtomicU64; SIDS / 64],
-    keys: Box<[Slot<Keys>; SIDS]>,
+
     multicast: Slot<MulticastMap>,
     macs: Index,
     addresses: Index,
@@ -73,9 +82,9 @@ struct Domain {
 impl Domain {
     fn new(max_hosts: usize) -> Self {
         Self {
-            modems: slots(),
+            entries: slots(),
             segmented: std::array::from_fn(|_| AtomicU64::new(0)),
-            keys: slots(),
+
             multicast: Slot::default(),
             macs: Index::new(max_hosts + SIDS),
             addresses: Index::new(max_hosts + SIDS),
@@ -89,7 +98,7 @@ impl Domain {
     }
 }
 
-fn slots<T, const N: usize>() -> Box<[Slot<T>; N]> {
-    let slots: Box<[Slot<T>]> = (0..N).map(|_| Slot::default()).collect();
+fn slots<T: Default, const N: usize>() -> Box<[T; N]> {
+    let slots: Box<[T]> = (0..N).map(|_| T::default()).collect();
     slots.try_into().unwrap_or_else(|_| unreachable!("there are N slots"))
 }

@@ -42,7 +42,7 @@ pub struct View<'a> {
 impl<'a> View<'a> {
     #[inline]
     pub(crate) fn modem(&self, sid: Sid) -> Option<&'a Modem> {
-        self.pinned.load(&self.domain.modems[sid.index()])
+        self.pinned.load(&self.domain.entries[sid.index()].modem)
     }
 
     #[inline]
@@ -53,7 +53,7 @@ impl<'a> View<'a> {
     /// An SA's keys, only if they are those of `owner`, where `None` means a multicast SA.
     #[inline]
     pub(crate) fn keys(&self, said: Said, owner: Option<ModemId>) -> Option<&'a Keys> {
-        self.pinned.load(&self.domain.keys[said.index()]).filter(|keys| keys.owner == owner)
+        self.pinned.load(&self.domain.entries[said.index()].keys).filter(|keys| keys.owner == owner)
     }
 
     pub(crate) fn multicast(&self) -> Option<&'a MulticastMap> {
@@ -88,13 +88,13 @@ impl<'a> View<'a> {
     }
 
     /// Runs a packet through a filter group, and counts the rule that decides.
-    #[inline]
+    #[inline(always)]
     pub fn filter(&self, group: GroupId, ip: &Ip<'_>) -> Result<(), DropReason> {
         let Some(group) = self.pinned.load(&self.pinned.state().groups[group.index()]) else { return Ok(()) };
         if ip.hides_transport_header() {
             return Err(DropReason::HiddenHeader);
         }
-        match group.classify(ip, self.pinned.index()) {
+        match group.classify(ip, self.pinned.index()).action {
             Action::Accept => Ok(()),
             Action::Drop => Err(DropReason::Filtered),
         }
@@ -130,8 +130,7 @@ impl<'a> View<'a> {
     /// The first step towards a SID's modem and keys.
     #[inline]
     pub(crate) fn prefetch_slots(&self, sid: Sid) {
-        prefetch(&self.domain.modems[sid.index()]);
-        prefetch(&self.domain.keys[sid.index()]);
+        prefetch(&self.domain.entries[sid.index()]);
     }
 
     /// The second step, once the slots are in cache.
@@ -140,7 +139,6 @@ impl<'a> View<'a> {
         if let Some(modem) = self.modem(sid).map(std::ptr::from_ref) {
             (0..2 + direction as usize).for_each(|line| prefetch(modem.wrapping_byte_add(64 * line)));
         }
-        self.pinned.load(&self.domain.keys[sid.index()]).inspect(|&keys| prefetch(keys));
-        prefetch(self.counters(direction).of(sid));
+        self.pinned.load(&self.domain.entries[sid.index()].keys).inspect(|&keys| prefetch(keys));
     }
 }

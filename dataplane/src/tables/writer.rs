@@ -50,7 +50,8 @@ impl Writer {
     }
 
     pub fn set_keys(&mut self, domain: usize, said: Said, keys: Option<Keys>) {
-        self.publisher.replace(|tables| &tables.domains[domain].keys[said.index()], keys.map(Arc::new));
+        self.publisher
+            .replace(|tables| &tables.domains[domain].entries[said.index()].keys, keys.map(Arc::new));
     }
 
     pub fn set_multicast(&mut self, domain: usize, map: MulticastMap) {
@@ -144,7 +145,7 @@ impl Writer {
         let segmented = modem.as_ref().is_some_and(|modem| modem.profile.segment_headers);
         let (word, bit) = (&self.domain(domain).segmented[sid.index() / 64], sid.index() % 64);
         word.store(word.load(Relaxed) & !(1 << bit) | u64::from(segmented) << bit, Relaxed);
-        self.publisher.replace(|tables| &tables.domains[domain].modems[sid.index()], modem);
+        self.publisher.replace(|tables| &tables.domains[domain].entries[sid.index()].modem, modem);
     }
 
     fn domain(&self, domain: usize) -> &Domain {

@@ -120,11 +120,8 @@ impl<'a> Ip<'a> {
     /// Whether the ports or TCP flags are cut off, or could be overwritten in reassembly (RFC 3128).
     #[inline]
     pub fn hides_transport_header(&self) -> bool {
-        let needed = match self.protocol {
-            TCP => TCP_MIN_FIRST_FRAGMENT,
-            UDP => 4,
-            _ => 0,
-        };
+        let needed = usize::from(self.protocol == TCP) * TCP_MIN_FIRST_FRAGMENT
+            + usize::from(self.protocol == UDP) * 4;
         (self.fragment_offset == 0) & (self.payload.len() < needed)
             | (self.fragment_offset == 1) & (self.protocol == TCP)
     }
