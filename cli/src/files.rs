@@ -28,8 +28,13 @@ pub(crate) enum Error {
 }
 
 pub(crate) fn read(path: &Path) -> Result<Vec<u8>, Error> {
+    let file = File::open(path)?;
+    if file.metadata()?.len() > MAX_MIB << 20 { Err(Error::TooLarge) } else { read_all(file) }
+}
+
+pub(crate) fn read_all(reader: impl Read) -> Result<Vec<u8>, Error> {
     let mut bytes = Vec::new();
-    File::open(path)?.take((MAX_MIB << 20) + 1).read_to_end(&mut bytes)?;
+    reader.take((MAX_MIB << 20) + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_MIB << 20 { Err(Error::TooLarge) } else { Ok(bytes) }
 }
 
@@ -56,6 +61,10 @@ pub(crate) fn decode(bytes: &[u8]) -> String {
     text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n")
 }
 
+pub(crate) fn is_text(bytes: &[u8]) -> bool {
+    !decode(bytes).contains(|character: char| character.is_control() && !character.is_whitespace())
+}
+
 /// The line, from 1, that a byte of `text` is on.
 pub(crate) fn line_of(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count()
@@ -63,11 +72,14 @@ pub(crate) fn line_of(text: &str, offset: usize) -> usize {
 
 /// The one DER object in a file, or every PEM block with this label, whatever text surrounds them.
 pub(crate) fn read_der(path: &Path, label: &'static str) -> Result<Vec<Vec<u8>>, Error> {
-    let bytes = read(path)?;
-    if let [DER_SEQUENCE, 0x80..=0x84, ..] = bytes[..] {
-        return Ok(vec![bytes]);
+    der_objects(&read(path)?, label)
+}
+
+pub(crate) fn der_objects(bytes: &[u8], label: &'static str) -> Result<Vec<Vec<u8>>, Error> {
+    if let [DER_SEQUENCE, 0x80..=0x84, ..] = bytes {
+        return Ok(vec![bytes.into()]);
     }
-    let (text, end) = (decode(&bytes), format!("-----END {label}-----"));
+    let (text, end) = (decode(bytes), format!("-----END {label}-----"));
     let block =
         |rest: &str| STANDARD.decode(rest.split_once(&end)?.0.split_whitespace().collect::<String>()).ok();
     let blocks: Option<Vec<_>> = text.split(&format!("-----BEGIN {label}-----")).skip(1).map(block).collect();

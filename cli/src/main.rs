@@ -3,18 +3,24 @@
 
 mod config;
 mod daemon;
+mod diagnosis;
+mod doctor;
 mod failure;
 mod files;
 mod import;
+mod inspect;
 mod lab;
 mod operate;
 mod show;
 mod socket;
+mod table;
+mod tap;
+mod top;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
 use crate::config::Settings;
@@ -25,7 +31,7 @@ use crate::files::print;
 ///
 /// Exit status: 0 done, 1 failed, 2 wrong usage or configuration.
 #[derive(Parser)]
-#[command(version)]
+#[command(name = "sheath", version)]
 struct Arguments {
     /// The least severe log lines to print: error, warn, info or debug.
     #[arg(long, global = true, default_value = "info", value_name = "LEVEL")]
@@ -61,6 +67,20 @@ enum Command {
     Show(show::Options),
     #[command(flatten)]
     Operate(operate::Command),
+    /// Follow a modem's next packets through each stage, with the rule or reason that decided.
+    Trace(tap::TraceOptions),
+    /// Write MAC frames, as they are on the cable, to a pcapng file that Wireshark opens as DOCSIS.
+    Capture(tap::CaptureOptions),
+    /// Watch rates, worker load, drops and modem states.
+    Top(socket::Address),
+    /// Explain a modem configuration file, a certificate or a capture.
+    Inspect(inspect::Options),
+    /// Check this machine's CPU, huge pages, IOMMU, drivers, NUMA and core isolation.
+    Doctor(doctor::Options),
+    /// Print the completion script for a shell.
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder.
+    Man { folder: PathBuf },
 }
 
 fn main() -> ExitCode {
@@ -77,6 +97,19 @@ fn main() -> ExitCode {
         Command::Import { file } => import::run(&file),
         Command::Show(options) => show::run(options),
         Command::Operate(command) => operate::run(command),
+        Command::Trace(options) => tap::trace(options),
+        Command::Capture(options) => tap::capture(options),
+        Command::Top(address) => top::run(&address),
+        Command::Inspect(options) => inspect::run(&options),
+        Command::Doctor(options) => doctor::run(&options),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "sheath", &mut script);
+            print(&String::from_utf8_lossy(&script))
+        }
+        Command::Man { folder } => std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Arguments::command(), &folder))
+            .map_err(|cause| Failure::Failed(format!("cannot write into {}: {cause}", folder.display()))),
     };
     outcome.map_or_else(|failure| failure.report(), |()| ExitCode::SUCCESS)
 }

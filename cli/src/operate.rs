@@ -18,7 +18,7 @@ pub(crate) enum Command {
     Modem(Addressed<ModemCommand>),
     /// Replace an SA's keys, or change who may have a multicast SA's.
     Sa(Addressed<SaCommand>),
-    /// Change a CA's trust, or export a modem's certificate.
+    /// Trust or block a CA's or a modem's certificate, or export a modem's.
     Cert(Addressed<CertCommand>),
 }
 
@@ -95,14 +95,46 @@ pub(crate) struct Member {
 
 #[derive(Subcommand)]
 pub(crate) enum CertCommand {
-    /// Accept a CA as it stands, even once it has expired. `sheath show certs` gives the index.
-    Trust { index: u32 },
-    /// Refuse a CA and everything under it.
-    Untrust { index: u32 },
-    /// Accept a CA only if it chains to a valid one.
-    Chain { index: u32 },
+    /// Accept a certificate as it stands, even once it has expired.
+    Trust(Holder),
+    /// Refuse a certificate, and everything under it.
+    #[command(visible_alias = "block")]
+    Untrust(Holder),
+    /// Accept a certificate only if it chains to a valid CA.
+    Chain(Holder),
     /// Print the certificate that a modem last presented, as PEM.
     Export { mac: MacAddr },
+}
+
+#[derive(Args)]
+pub(crate) struct Holder {
+    /// A CA's index from `sheath show certs`, or a modem's MAC address for the certificate that it last presented.
+    #[arg(value_name = "INDEX|MAC", value_parser = Which::parse)]
+    which: Which,
+}
+
+#[derive(Clone, Copy)]
+enum Which {
+    Ca(u32),
+    Modem(MacAddr),
+}
+
+impl Which {
+    fn parse(text: &str) -> Result<Self, IdError> {
+        text.parse().map(Self::Modem).or_else(|not_a_mac| text.parse().map(Self::Ca).map_err(|_| not_a_mac))
+    }
+}
+
+impl Holder {
+    fn set_trust(self, trust: Trust) -> Request {
+        match self.which {
+            Which::Ca(index) => Request::SetCaTrust { index, trust },
+            Which::Modem(mac) => Request::SetModemTrust {
+                mac,
+                trusted: (trust != Trust::Chained).then_some(trust == Trust::Trusted),
+            },
+        }
+    }
 }
 
 pub(crate) fn run(command: Command) -> Result<(), Failure> {
@@ -123,9 +155,9 @@ pub(crate) fn run(command: Command) -> Result<(), Failure> {
         Command::Cert(Addressed { address, command, .. }) => (
             address,
             match command {
-                CertCommand::Trust { index } => Request::SetCaTrust { index, trust: Trust::Trusted },
-                CertCommand::Untrust { index } => Request::SetCaTrust { index, trust: Trust::Untrusted },
-                CertCommand::Chain { index } => Request::SetCaTrust { index, trust: Trust::Chained },
+                CertCommand::Trust(holder) => holder.set_trust(Trust::Trusted),
+                CertCommand::Untrust(holder) => holder.set_trust(Trust::Untrusted),
+                CertCommand::Chain(holder) => holder.set_trust(Trust::Chained),
                 CertCommand::Export { mac } => Request::ModemCertificate { mac },
             },
         ),

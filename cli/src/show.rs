@@ -1,13 +1,14 @@
 //! `sheath show`: the daemon's answers as aligned tables.
 
 use clap::{Args, Subcommand};
-use serde_json::Value;
+use serde_json::{Value, json};
 use sheath_wire::MacAddr;
 
 use crate::config::BINDINGS;
 use crate::failure::Failure;
-use crate::files::{plain, print};
+use crate::files::print;
 use crate::socket::{Address, Request};
+use crate::table::{Columns, cell, fields, items, table};
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -24,7 +25,7 @@ pub(crate) struct Options {
 enum Topic {
     /// Every modem's state, with totals.
     Modems,
-    /// One modem: its keys, limits, addresses, traffic and last refusals.
+    /// One modem: why it is or is not passing traffic, with its keys, limits, addresses, traffic and last refusals.
     Modem { mac: MacAddr },
     /// Every SA, with the sequence numbers and lifetimes of its keys.
     Keys,
@@ -32,11 +33,15 @@ enum Topic {
     Filters,
     /// The addresses that each modem holds.
     Cpe,
-    /// CAs, their trust, their days left, and the modems under each.
-    Certs,
+    /// CAs, their trust, their days left, and the modems under each; and the modems whose certificates were refused.
+    Certs {
+        /// Print, as PEM, the certificate that this modem last presented.
+        #[arg(long, value_name = "MAC")]
+        export: Option<MacAddr>,
+    },
     /// Drops, by reason.
     Errors,
-    /// The kernel, the cores and each domain's traffic.
+    /// The kernel, the ports, each domain's traffic, and cycles a packet by stage.
     Runtime,
 }
 
@@ -47,18 +52,16 @@ pub(crate) fn run(options: Options) -> Result<(), Failure> {
         Topic::Keys => (Request::Keys, |all| table(&all["associations"], KEYS)),
         Topic::Filters => (Request::Filters, |all| table(&all["rules"], FILTERS)),
         Topic::Cpe => (Request::Cpe, |all| table(&all["addresses"], CPE)),
-        Topic::Certs => (Request::Certs, certs),
-        Topic::Errors => (Request::Errors, |all| table(&all["drops"], ERRORS)),
-        Topic::Runtime => {
-            (Request::Runtime, |all| fields(all, RUNTIME) + "\n" + &table(&all["domains"], DOMAINS))
+        Topic::Certs { export: None } => (Request::Certs, certs),
+        Topic::Certs { export: Some(mac) } => {
+            (Request::ModemCertificate { mac }, |answer| answer["pem"].as_str().unwrap_or_default().into())
         }
+        Topic::Errors => (Request::Errors, |all| table(&all["drops"], ERRORS)),
+        Topic::Runtime => (Request::Runtime, runtime),
     };
     let answer = options.address.call(&request)?;
     print(&if options.json { format!("{answer:#}\n") } else { render(&answer) })
 }
-
-/// Headings, each with the JSON pointer of its value.
-type Columns = &'static [(&'static str, &'static str)];
 
 const MODEMS: Columns = &[
     ("Domain", "/if_index"),
@@ -158,7 +161,27 @@ const RUNTIME: Columns = &[
     ("Seconds up", "/uptime_seconds"),
     ("Kernel", "/kernel"),
     ("Worker cores", "/worker_cores"),
+    ("Faults", "/faults"),
 ];
+const LANES: Columns = &[
+    ("Domain", "/if_index"),
+    ("Direction", "/direction"),
+    ("Core", "/core"),
+    ("Mean batch", "/batch"),
+    ("receive", "/cycles/receive"),
+    ("deframe", "/cycles/deframe"),
+    ("lookup", "/cycles/lookup"),
+    ("filter", "/cycles/filter"),
+    ("cipher", "/cycles/cipher"),
+    ("transmit", "/cycles/transmit"),
+];
+const PORTS: Columns = &[
+    ("Port", "/name"),
+    ("Link up", "/link_up"),
+    ("Times down", "/link_losses"),
+    ("Lost by the device", "/losses"),
+];
+const REFUSED: Columns = &[("Refused modem", "/mac"), ("Reason", "/reason")];
 const DOMAINS: Columns = &[
     ("Domain", "/if_index"),
     ("Next hop", "/next_hop"),
@@ -179,16 +202,20 @@ fn modems(all: &Value) -> String {
     )
 }
 
+/// Filter groups in the order of TLV 37, by the names of those that are set.
+pub(crate) fn bound_groups(groups: &Value) -> Value {
+    BINDINGS.into_iter().zip(items(groups).iter().cloned()).filter(|(_, group)| *group != 0).collect()
+}
+
 fn modem(modem: &Value) -> String {
-    let groups = BINDINGS
-        .iter()
-        .zip(modem["filter_groups"].as_array().into_iter().flatten())
-        .filter(|(_, group)| **group != 0);
     let mut shown = modem.clone();
-    shown["bound"] = groups.map(|(name, group)| (*name, group.clone())).collect();
+    shown["bound"] = bound_groups(&modem["filter_groups"]);
     let addresses =
         modem["addresses"].as_array().filter(|all| !all.is_empty()).map(|_| table(&modem["addresses"], CPE));
-    fields(&shown, MODEM) + &addresses.map_or_else(String::new, |table| format!("\n{table}"))
+    cell(&modem["diagnosis"]).unwrap_or_default()
+        + "\n\n"
+        + &fields(&shown, MODEM)
+        + &addresses.map_or_else(String::new, |table| format!("\n{table}"))
 }
 
 fn certs(all: &Value) -> String {
@@ -199,59 +226,28 @@ fn certs(all: &Value) -> String {
         .flatten()
         .filter_map(cell)
         .map(|warning| format!("warning: {warning}\n"));
-    table(&all["authorities"], CERTS) + &others + &warnings.collect::<String>()
+    let refused =
+        (!items(&all["refused"]).is_empty()).then(|| format!("\n{}", table(&all["refused"], REFUSED)));
+    table(&all["authorities"], CERTS) + &others + &refused.unwrap_or_default() + &warnings.collect::<String>()
 }
 
-/// One line for each value that is there.
-fn fields(object: &Value, names: Columns) -> String {
-    let rows = names
-        .iter()
-        .filter_map(|(name, pointer)| Some(vec![name.to_string(), cell(object.pointer(pointer)?)?]));
-    align(&rows.collect::<Vec<_>>())
-}
-
-/// A column that is empty in every row is left out.
-fn table(rows: &Value, columns: Columns) -> String {
-    let rows = rows.as_array().map_or(&[][..], Vec::as_slice);
-    let value = |row: &Value, pointer| row.pointer(pointer).and_then(cell);
-    let used: Vec<_> = columns
-        .iter()
-        .filter(|(_, pointer)| rows.is_empty() || rows.iter().any(|row| value(row, pointer).is_some()))
-        .collect();
-    let body = rows.iter().map(|row| {
-        used.iter().map(|(_, pointer)| value(row, pointer).unwrap_or_else(|| "-".into())).collect()
+fn runtime(all: &Value) -> String {
+    let lane = |domain: &Value, (direction, lane): (&String, &Value)| {
+        let each = |total: &Value, of: &str| total.as_u64()?.checked_div(lane[of].as_u64()?);
+        let stages = lane["cycles"].as_object().into_iter().flatten();
+        let cycles: Value = stages
+            .map(|(stage, total)| (stage, each(total, "received").filter(|&cycles| cycles > 0)))
+            .collect();
+        json!({ "if_index": domain["if_index"], "direction": direction, "core": lane["core"], "batch": each(&lane["received"], "batches"), "cycles": cycles })
+    };
+    let lanes = items(&all["domains"]).iter().flat_map(|domain| {
+        domain["traffic"].as_object().into_iter().flatten().map(move |way| lane(domain, way))
     });
-    align(
-        &std::iter::once(used.iter().map(|(name, _)| name.to_string()).collect())
-            .chain(body)
-            .collect::<Vec<_>>(),
-    )
-}
-
-pub(crate) fn align(rows: &[Vec<String>]) -> String {
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
-    let line = |row: &Vec<String>| {
-        let padded: String =
-            row.iter().zip(&widths).map(|(text, &width)| format!("{text:width$}  ")).collect();
-        padded.trim_end().to_owned() + "\n"
-    };
-    rows.iter().map(line).collect()
-}
-
-fn cell(value: &Value) -> Option<String> {
-    let text = match value {
-        Value::Null => return None,
-        Value::Bool(flag) => if *flag { "yes" } else { "no" }.into(),
-        Value::Number(number) => number.to_string(),
-        Value::String(text) => plain(text),
-        Value::Array(items) => items.iter().filter_map(cell).collect::<Vec<_>>().join("; "),
-        Value::Object(fields) => {
-            let pairs = fields.iter().filter_map(|(name, value)| {
-                Some(format!("{} {}", plain(name).replace('_', " "), cell(value)?))
-            });
-            pairs.collect::<Vec<_>>().join(", ")
-        }
-    };
-    (!text.is_empty()).then_some(text)
+    let mut tables = vec![
+        fields(all, RUNTIME),
+        table(&all["domains"], DOMAINS),
+        format!("Cycles a packet\n{}", table(&lanes.collect(), LANES)),
+    ];
+    tables.extend((!items(&all["ports"]).is_empty()).then(|| table(&all["ports"], PORTS)));
+    tables.join("\n")
 }

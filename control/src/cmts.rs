@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::{Arc, Weak};
 
 use rand::CryptoRng;
 use sheath_dataplane::Millis;
 use sheath_dataplane::classifier::{RuleError, RuleIndex, Rules};
 use sheath_dataplane::tables::Writer;
+use sheath_dataplane::tap::Tap;
 use sheath_wire::{GroupId, MacAddr, Said, Sid, settings};
 
 use crate::certs::{Trust, TrustStore, date};
@@ -82,6 +84,7 @@ pub struct Cmts {
     pub(crate) domains: Vec<Domain>,
     filters: Filters,
     next_expiry_check: Millis,
+    tap: Weak<Tap>,
 }
 
 impl Cmts {
@@ -117,6 +120,7 @@ impl Cmts {
             domains,
             filters: Filters::default(),
             next_expiry_check: now.millis + FIRST_EXPIRY_CHECK,
+            tap: Weak::new(),
         }
     }
 
@@ -210,6 +214,19 @@ impl Cmts {
         self.filters.rule(group, index).map(|_| self.filters.matches(&self.services.tables, group, index))
     }
 
+    /// Replaces the one trace or capture.
+    pub fn set_tap(&mut self, tap: Option<Arc<Tap>>) {
+        self.tap = tap.as_ref().map_or_else(Weak::new, Arc::downgrade);
+        self.services.tables.set_tap(tap);
+    }
+
+    /// Ends a trace or capture, unless another has replaced it.
+    pub fn end_tap(&mut self, tap: &Arc<Tap>) {
+        if self.tap.as_ptr() == Arc::as_ptr(tap) {
+            self.set_tap(None);
+        }
+    }
+
     pub fn trust(&self) -> &TrustStore {
         &self.services.trust
     }
@@ -241,6 +258,11 @@ impl Cmts {
         listed.min_by_key(|modem| modem.state).ok_or(Error::NoSuchModem(mac))
     }
 
+    /// The modems whose last certificate was refused, with the reason.
+    pub fn refused_certificates(&self) -> impl Iterator<Item = (MacAddr, &str)> {
+        self.domains.iter().flat_map(Domain::refused_certificates)
+    }
+
     /// How many modems are in each state.
     pub fn state_totals(&self) -> BTreeMap<State, usize> {
         let mut totals = BTreeMap::new();
@@ -265,7 +287,8 @@ impl Cmts {
             trust: ca.trust,
             source: ca.source,
             expires: date(ca.certificate.not_after()),
-            days_left: unix.map(|now| (ca.certificate.not_after() - now).div_euclid(DAY)),
+            expires_unix: ca.certificate.not_after(),
+            days_left: unix.map(|now| ca.certificate.days_left(now)),
             modems: ca.modems(),
             fault: trust
                 .validate_ca(index, checked_time)

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::{Serialize, Serializer};
 use sheath_dataplane::pipeline::Link;
-use sheath_dataplane::{Millis, Totals};
+use sheath_dataplane::{Direction, Millis, Totals};
 use sheath_wire::bpkm::{ErrorCode, Fault, SaType, Version};
 use sheath_wire::dhcp::HostType;
 use sheath_wire::settings::Timers;
@@ -34,6 +34,23 @@ pub enum State {
     RejectKey,
     RejectMic,
     RejectSettings,
+}
+
+impl State {
+    pub const ALL: [Self; 12] = [
+        Self::Keyed { disabled: false },
+        Self::Keyed { disabled: true },
+        Self::Authorized { disabled: false },
+        Self::Authorized { disabled: true },
+        Self::Registered { disabled: false },
+        Self::Registered { disabled: true },
+        Self::Ranged,
+        Self::Expired,
+        Self::RejectAuth,
+        Self::RejectKey,
+        Self::RejectMic,
+        Self::RejectSettings,
+    ];
 }
 
 impl fmt::Display for State {
@@ -272,6 +289,12 @@ pub struct DomainStatus {
     pub upstream: Totals,
 }
 
+impl DomainStatus {
+    pub fn totals(&self, direction: Direction) -> &Totals {
+        [&self.downstream, &self.upstream][direction as usize]
+    }
+}
+
 /// The management messages of one domain.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 pub struct DomainCounters {
@@ -304,6 +327,7 @@ pub struct AuthorityStatus {
     pub source: Source,
     /// As YYYY-MM-DD.
     pub expires: String,
+    pub expires_unix: i64,
     /// Negative once it has expired. `None` without the time of day.
     pub days_left: Option<i64>,
     /// The modems authorized under it.

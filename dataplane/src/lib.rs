@@ -9,6 +9,7 @@ mod drops;
 pub mod pipeline;
 mod queues;
 pub mod tables;
+pub mod tap;
 pub mod worker;
 
 pub use counters::{ModemTotals, Stage, Totals};

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 const FUNCTIONS: &str = "madvise|rte_(eal_(init|has_hugepages)|errno_value|strerror|thread_(un)?register|dev_probe|flow_(steer|flush)\
     |ring_(create|mp_enqueue_burst|sc_dequeue_burst)\
     |malloc_heap_(create|get_socket|memory_add)|mempool_in_use_count|pktmbuf_(pool_create|alloc|free)\
-    |eth_(iterator_(init|next|cleanup)|from_rings|[rt]x_(burst|queue_setup)|promiscuous_enable\
+    |eth_(iterator_(init|next|cleanup)|from_rings|[rt]x_(burst|queue_setup)|promiscuous_enable|stats_get|link_is_up\
     |dev_(info_get|configure|adjust_nb_rx_tx_desc|socket_id|start|stop|close)))";
 
 fn main() -> Result<(), Box<dyn Error>> {

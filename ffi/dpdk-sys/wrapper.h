@@ -31,3 +31,9 @@ static inline bool rte_flow_steer(uint16_t port, uint16_t vlan, uint32_t session
     struct rte_flow_error error;
     return rte_flow_create(port, &ingress, vlan ? by_vlan : by_session, actions, &error) != NULL;
 }
+
+/* The state is a bit field. A driver that cannot tell is taken to be up. */
+static inline bool rte_eth_link_is_up(uint16_t port) {
+    struct rte_eth_link link;
+    return rte_eth_link_get_nowait(port, &link) != 0 || link.link_status == RTE_ETH_LINK_UP;
+}

@@ -29,6 +29,12 @@ pub(crate) struct Devices {
     pub(crate) mac_port: Option<Device>,
 }
 
+impl Devices {
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Device> {
+        [&self.network, &self.cable].into_iter().chain(&self.mac_port)
+    }
+}
+
 /// Each has one entry for each domain.
 type Domains = (Vec<DomainConfig>, Vec<Devices>, BTreeMap<u32, Multicast>);
 
@@ -49,7 +55,8 @@ pub(super) fn resolve(
             "another domain has this index",
         )?;
         let mut device = |name: &'static str, text: &str, selector: Option<Selector>| {
-            let (key, device) = (key(&format!("{name}.device")), Device::new(text));
+            let key = key(&format!("{name}.device"));
+            let device = Device::new(&from_environment(text).map_err(|cause| source.mistake(&key, cause))?);
             source.require(
                 !device.name().is_empty(),
                 &key,
@@ -84,6 +91,24 @@ pub(super) fn resolve(
         Ok((config, Devices { network, vlan, cable, mac_port }, multicast))
     };
     tables.iter().enumerate().map(one).collect()
+}
+
+/// Expands `env:NAME` or `env:NAME[N]`, a place in the list that Kubernetes' SR-IOV device plugin sets.
+fn from_environment(text: &str) -> Result<String, String> {
+    let Some(reference) = text.trim().strip_prefix("env:") else { return Ok(text.into()) };
+    let (reference, arguments) = reference.split_at(reference.find(',').unwrap_or(reference.len()));
+    let (name, place) =
+        reference.strip_suffix(']').and_then(|rest| rest.split_once('[')).unwrap_or((reference, "0"));
+    let list = std::env::var(name)
+        .map_err(|_| format!("the environment has no {name}; does the pod request that resource?"))?;
+    let device = place.parse().ok().and_then(|place| list.split(',').nth(place));
+    Ok(device
+        .ok_or_else(|| {
+            format!("{name} is {list:?}, which has no device at place {place}; they count from 0")
+        })?
+        .trim()
+        .to_owned()
+        + arguments)
 }
 
 fn config(

@@ -4,6 +4,7 @@ mod domains;
 pub(crate) mod filter;
 mod privacy;
 mod schema;
+mod secret;
 mod snmp;
 mod source;
 mod subscribers;
@@ -12,16 +13,19 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 pub(crate) use domains::Devices;
-pub(crate) use schema::{BINDINGS, KernelChoice};
+pub(crate) use schema::{BINDINGS, KernelChoice, Metrics};
+use schema::{CoreSet, WorkerCores};
 use sheath_control::config::Config;
 use sheath_control::provisioning::Provisions;
 use sheath_dataplane::cipher::Kernel;
 pub(crate) use snmp::Snmp;
 use source::Source;
 
+use crate::daemon::host::allowed_cores;
 use crate::failure::Failure;
 
 pub(crate) const DEFAULT_SOCKET: &str = "/run/sheath/sheath.sock";
+pub(crate) const INSTALLED: &str = "/etc/sheath/sheath.toml";
 pub(crate) const DEFAULT_MAX_HOSTS: usize = 100_000;
 
 const DEFAULT_STATE_DIR: &str = "/var/lib/sheath";
@@ -45,6 +49,7 @@ pub(crate) struct Fixed {
     pub(crate) worker_cores: Vec<usize>,
     pub(crate) kernel: Kernel,
     pub(crate) max_hosts: usize,
+    pub(crate) metrics: Option<Metrics>,
     /// One for each domain.
     pub(crate) devices: Vec<Devices>,
 }
@@ -60,7 +65,14 @@ impl Settings {
         let max_hosts = source.optional("submgt.max_hosts", file.submgt.max_hosts, 1..=4_000_000)?;
         let kernel =
             file.dpdk.kernel.kernel().check().map_err(|cause| source.mistake("dpdk.kernel", cause))?;
-        if let Some(cores) = &file.dpdk.worker_cores {
+        let worker_cores = file.dpdk.worker_cores.map(|cores| match cores {
+            WorkerCores::Listed(cores) => cores,
+            WorkerCores::Named(CoreSet::Allowed) => {
+                let mut cores = allowed_cores();
+                cores.split_off(usize::from(cores.len() > 1))
+            }
+        });
+        if let Some(cores) = &worker_cores {
             let distinct = cores.iter().collect::<HashSet<_>>().len() == cores.len();
             source.require(
                 distinct && !cores.is_empty(),
@@ -77,7 +89,11 @@ impl Settings {
             }
         }
 
-        let shared_secret = file.registration.shared_secret.map(|secret| secret.0.into_bytes());
+        let shared_secret = file
+            .registration
+            .shared_secret
+            .map(|secret| secret.reveal(&source, "registration.shared_secret"))
+            .transpose()?;
         if shared_secret.is_none() {
             warnings.push(source.say(
                 "registration.shared_secret",
@@ -105,10 +121,11 @@ impl Settings {
             state_dir: place(file.state_dir, DEFAULT_STATE_DIR),
             control_socket: place(file.control_socket, DEFAULT_SOCKET),
             eal_args: file.dpdk.eal_args,
-            worker_cores: file.dpdk.worker_cores.unwrap_or_default(),
+            worker_cores: worker_cores.unwrap_or_default(),
             kernel,
             max_hosts: max_hosts.unwrap_or(DEFAULT_MAX_HOSTS),
             devices,
+            metrics: file.metrics,
         };
         let config = Config { domains, shared_secret, subscribers };
         Ok(Self {

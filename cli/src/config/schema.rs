@@ -1,6 +1,6 @@
 //! The keys of the configuration file. `docs/configuration.md` explains each.
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use ipnet::IpNet;
@@ -10,6 +10,7 @@ use sheath_wire::bpkm::SaType;
 use sheath_wire::{GroupId, MacAddr, Said, Suite};
 
 use super::filter::Filter;
+use super::secret::Secret;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -22,14 +23,42 @@ pub(super) struct File {
     pub(super) privacy: Privacy,
     pub(super) submgt: Submgt,
     pub(super) snmp: Option<super::snmp::Table>,
+    pub(super) metrics: Option<Metrics>,
 }
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Dpdk {
     pub(super) eal_args: Vec<String>,
-    pub(super) worker_cores: Option<Vec<usize>>,
+    pub(super) worker_cores: Option<WorkerCores>,
     pub(super) kernel: KernelChoice,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "a list of core numbers, or \"allowed\"")]
+pub(super) enum WorkerCores {
+    Listed(Vec<usize>),
+    Named(CoreSet),
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum CoreSet {
+    /// All that the process was given, but the first.
+    Allowed,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Metrics {
+    pub(crate) listen: SocketAddr,
+    pub(crate) per_modem: bool,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self { listen: (Ipv4Addr::LOCALHOST, 9184).into(), per_modem: false }
+    }
 }
 
 #[derive(Clone, Copy, Default, Deserialize, clap::ValueEnum)]
@@ -155,19 +184,3 @@ pub(crate) const BINDINGS: [&str; 10] = [
     "stb_downstream",
     "stb_upstream",
 ];
-
-/// A string that no error message repeats.
-#[derive(Deserialize)]
-#[serde(try_from = "toml::Value")]
-pub(super) struct Secret(pub(super) String);
-
-impl TryFrom<toml::Value> for Secret {
-    type Error = &'static str;
-
-    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
-        match value {
-            toml::Value::String(text) if !text.is_empty() => Ok(Self(text)),
-            _ => Err("it must be a string in quotes, and not empty"),
-        }
-    }
-}

@@ -7,7 +7,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use sheath_snmp::{Access, Auth, Community, Config, Credential, Oid, Privacy, Target, User, View};
 
-use super::schema::Secret;
+use super::secret::Secret;
 use super::source::Source;
 use crate::failure::Failure;
 
@@ -104,7 +104,7 @@ impl Table {
         for (place, table) in self.community.iter().enumerate() {
             let key = format!("snmp.community[{place}]");
             config.communities.push(Community {
-                name: table.name.0.clone().into(),
+                name: table.name.reveal(source, &format!("{key}.name"))?,
                 access: self.access(source, &key, table.access, &table.view, &table.sources)?,
             });
         }
@@ -121,13 +121,11 @@ impl Table {
                 "privacy and privacy_password go together",
             )?;
             let password = |name: &str, secret: &Secret| {
+                let key = format!("{key}.{name}");
+                let password = secret.reveal(source, &key)?;
                 source
-                    .require(
-                        secret.0.len() >= MIN_PASSWORD,
-                        &format!("{key}.{name}"),
-                        "it needs at least 8 characters",
-                    )
-                    .map(|()| secret.0.clone().into_bytes())
+                    .require(password.len() >= MIN_PASSWORD, &key, "it needs at least 8 characters")
+                    .map(|()| password)
             };
             config.users.push(User {
                 name: table.name.clone().into(),
@@ -144,10 +142,14 @@ impl Table {
         }
         for (place, table) in self.target.iter().enumerate() {
             let mistake = |message| source.mistake(&format!("snmp.target[{place}]"), message);
-            let credential = match (&table.community, &table.user, table.v1) {
+            let community = table
+                .community
+                .as_ref()
+                .map(|name| name.reveal(source, &format!("snmp.target[{place}].community")));
+            let credential = match (community.transpose()?, &table.user, table.v1) {
                 (Some(_), None, true) if table.inform => return Err(mistake("SNMPv1 has no informs")),
-                (Some(community), None, true) => Credential::V1(community.0.clone().into()),
-                (Some(community), None, false) => Credential::V2c(community.0.clone().into()),
+                (Some(community), None, true) => Credential::V1(community),
+                (Some(community), None, false) => Credential::V2c(community),
                 (None, Some(name), false) => {
                     let user = config.users.iter().find(|user| user.name == name.as_bytes());
                     Credential::V3(

@@ -1,7 +1,8 @@
 //! What the daemon and the lab tools take from the machine: cores, DPDK, signals and the clocks.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, LazyLock};
 use std::time::{Instant, SystemTime};
 
 use dpdk::{Device, Eal};
@@ -13,6 +14,17 @@ use crate::failure::Failure;
 /// A wall clock before 2020 has not been set.
 const EARLIEST_TIME_OF_DAY: u64 = 1_577_836_800;
 
+/// The size of the C library's affinity mask.
+const MAX_CORES: usize = 1024;
+
+/// The cores that the process was started on. The first call must come before any thread is pinned.
+pub(crate) fn allowed_cores() -> Vec<usize> {
+    static ALLOWED: LazyLock<Vec<usize>> = LazyLock::new(|| {
+        core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect()
+    });
+    ALLOWED.clone()
+}
+
 /// The cores of the workers, and the one that everything else shares.
 pub(crate) struct Cores {
     pub(crate) workers: Vec<usize>,
@@ -22,12 +34,17 @@ pub(crate) struct Cores {
 impl Cores {
     /// With no workers named, one takes the last core.
     pub(crate) fn choose(workers: &[usize]) -> Result<Self, Failure> {
-        let allowed: Vec<usize> =
-            core_affinity::get_core_ids().unwrap_or_default().iter().map(|core| core.id).collect();
+        let allowed = allowed_cores();
         let &last = allowed
             .last()
             .ok_or_else(|| Failure::failed("cannot find out which cores this process may use"))?;
-        if let Some(core) = workers.iter().find(|core| !allowed.contains(core)) {
+        // Isolated cores are outside a new process's affinity, but inside its cpuset, so the test is to pin to each.
+        let can_pin = |id| {
+            std::thread::spawn(move || core_affinity::set_for_current(core_affinity::CoreId { id }))
+                .join()
+                .unwrap_or(false)
+        };
+        if let Some(core) = workers.iter().find(|&&core| core >= MAX_CORES || !can_pin(core)) {
             let allowed = format!("this process may use cores {allowed:?}");
             return Err(Failure::Usage(format!(
                 "dpdk.worker_cores names core {core}, but {allowed}. Choose among those"
@@ -68,9 +85,9 @@ pub(crate) fn start_dpdk<'a>(
         all.push(format!("--lcores=0@{core}"));
     }
     if !has(&["-a", "-b", "--allow", "--block", "--no-pci"]) {
-        let allowed: Vec<String> =
+        let allowed: BTreeSet<String> =
             devices.filter(|device| device.is_pci()).map(|device| format!("--allow={device}")).collect();
-        all.extend(if allowed.is_empty() { vec!["--no-pci".into()] } else { allowed });
+        all.extend(if allowed.is_empty() { ["--no-pci".into()].into() } else { allowed });
     }
     Eal::start(&all).map_err(Failure::failed)
 }
@@ -93,11 +110,12 @@ pub(crate) fn reload_signal() -> Result<Arc<AtomicBool>, Failure> {
     signal_hook::flag::register(SIGHUP, reload.clone()).map(|_| reload).map_err(Failure::failed)
 }
 
+/// Seconds since 1970, if the wall clock has been set.
+pub(crate) fn time_of_day() -> Option<i64> {
+    let unix = SystemTime::UNIX_EPOCH.elapsed().ok()?.as_secs();
+    (unix >= EARLIEST_TIME_OF_DAY).then_some(unix as i64)
+}
+
 pub(crate) fn now(origin: Instant) -> Now {
-    let unix = SystemTime::UNIX_EPOCH
-        .elapsed()
-        .ok()
-        .map(|since| since.as_secs())
-        .filter(|&unix| unix >= EARLIEST_TIME_OF_DAY);
-    Now { millis: origin.elapsed().as_millis() as u64, unix: unix.map(|unix| unix as i64) }
+    Now { millis: origin.elapsed().as_millis() as u64, unix: time_of_day() }
 }

@@ -1,35 +1,43 @@
 //! The running daemon: workers on their cores, and the control thread's loop.
 
+pub(crate) mod clients;
+pub(crate) mod health;
 pub(crate) mod host;
+mod http;
+mod jobs;
+mod metrics;
 mod ports;
 mod reload;
 pub(crate) mod snmp;
 mod workers;
 
-use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::atomic::Ordering;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::{Duration, Instant};
 
 use dpdk::Eal;
+use health::Health;
 use host::Cores;
+use jobs::Job;
+pub(crate) use jobs::Jobs;
 pub(crate) use ports::Ports;
 use rand::rand_core::UnwrapErr;
 use rand::rngs::SysRng;
 use reload::Unchangeable;
+use sd_notify::NotifyState;
 use sheath_control::Cmts;
 use sheath_control::certs::TrustStore;
 use sheath_control::provisioning::{Manager, Store};
-use sheath_dataplane::Direction;
 use sheath_dataplane::cipher::Kernel;
 use sheath_dataplane::tables::{self, Layout};
 use sheath_dataplane::worker::Lane;
 use sheath_snmp::{Contexts, Mib};
-use snmp::{Datagram, Endpoint, Response};
+use snmp::{Endpoint, Response};
 use workers::Workers;
 
-use crate::config::{Fixed, Settings};
+use crate::config::{Devices, Fixed, Settings};
 use crate::failure::Failure;
 use crate::files::print;
 use crate::socket::Server;
@@ -40,26 +48,15 @@ const QUEUED_JOBS: usize = 64;
 /// A worker that has not finished a batch in this time is stalled, and is not waited for.
 const WORKER_PATIENCE: Duration = Duration::from_millis(500);
 
-/// What another thread wants done on the control thread.
-pub(crate) enum Job {
-    Run(Box<dyn FnOnce(&mut Core) + Send>),
-    Snmp(Datagram),
-}
-
-impl From<Datagram> for Job {
-    fn from(datagram: Datagram) -> Self {
-        Self::Snmp(datagram)
-    }
-}
-
 /// What the control thread owns.
 pub(crate) struct Core {
     pub(crate) manager: Manager,
     pub(crate) kernel: Kernel,
     pub(crate) worker_cores: Vec<usize>,
-    /// The core of each domain and direction.
-    pub(crate) lane_cores: HashMap<(usize, Direction), usize>,
+    pub(crate) health: Health,
+    /// Time zero, by the monotonic clock and by the time-stamp counter.
     pub(crate) origin: Instant,
+    pub(crate) origin_cycles: u64,
 }
 
 impl Core {
@@ -91,6 +88,7 @@ pub(crate) struct Daemon {
     workers: Workers,
     jobs: (SyncSender<Job>, Receiver<Job>),
     pub(crate) snmp: Option<Endpoint<Job>>,
+    metrics: Option<SocketAddr>,
     pub(crate) core: Core,
 }
 
@@ -99,10 +97,7 @@ pub(crate) fn run(path: &Path) -> Result<(), Failure> {
     let (cores, running) = (Cores::choose(&settings.fixed.worker_cores)?, Unchangeable::of(&settings));
     settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let (store, Fixed { eal_args, devices, kernel, .. }) = (open_store(&settings)?, &settings.fixed);
-    let all = devices
-        .iter()
-        .flat_map(|domain| [&domain.network, &domain.cable].into_iter().chain(&domain.mac_port));
-    let eal = host::start_dpdk(eal_args, cores.control, all)?;
+    let eal = host::start_dpdk(eal_args, cores.control, devices.iter().flat_map(Devices::all))?;
     let ports = ports::open(eal, devices, &settings.provisions.config.domains).map_err(Failure::failed)?;
     let ready =
         format!("ready: MAC domains {}, worker cores {:?}, kernel {kernel}", ports.len(), cores.workers);
@@ -112,14 +107,17 @@ pub(crate) fn run(path: &Path) -> Result<(), Failure> {
         .iter()
         .flat_map(|snmp| &snmp.addresses)
         .map(|address| format!(", SNMP {address}"))
+        .chain(daemon.metrics.map(|address| format!(", metrics {address}")))
         .collect();
     print(&format!("{ready}{agent}\n"))?;
+    health::notify(NotifyState::Ready);
     while !stop.load(Ordering::Relaxed) {
         daemon.turn(IDLE_WAIT, None)?;
         if hangup.swap(false, Ordering::Relaxed) {
             reload::reload(&mut daemon, path, &running);
         }
     }
+    health::notify(NotifyState::Stopping);
     tracing::info!("stopping");
     Ok(())
 }
@@ -137,21 +135,26 @@ impl Daemon {
         store: Store,
         ports: Vec<Ports>,
     ) -> Result<Self, Failure> {
-        let Settings { fixed: Fixed { kernel, max_hosts, control_socket, .. }, provisions, snmp, .. } =
-            settings;
+        let Settings {
+            fixed: Fixed { kernel, max_hosts, control_socket, metrics, .. },
+            provisions,
+            snmp,
+            ..
+        } = settings;
         host::pin(cores.control);
         tracing::info!("ciphers and classifier use the {kernel} kernel");
         let layout = Layout { domains: ports.len(), workers: cores.workers.len(), max_hosts, kernel };
         let (writer, readers) = tables::create(layout).map_err(Failure::usage)?;
-        let mut lanes = Vec::new();
+        let (mut lanes, mut monitors) = (Vec::new(), Vec::new());
         for (index, (domain, ports)) in provisions.config.domains.iter().zip(ports).enumerate() {
+            monitors.extend(ports.monitors);
             lanes.extend(
                 Lane::pair(index, domain.link, kernel, [ports.network, ports.cable], ports.mac_port)
                     .map_err(Failure::usage)?,
             );
         }
 
-        let origin = Instant::now();
+        let (origin, origin_cycles) = (Instant::now(), dpdk::cycles());
         let cmts = Cmts::new(
             provisions.config.clone(),
             TrustStore::default(),
@@ -167,7 +170,7 @@ impl Daemon {
         })?;
 
         let jobs = mpsc::sync_channel(QUEUED_JOBS);
-        let server = control_socket.map(|path| Server::start(&path, jobs.0.clone())).transpose()?;
+        let server = control_socket.map(|path| Server::start(&path, Jobs(jobs.0.clone()))).transpose()?;
         let snmp = snmp
             .map(|snmp| {
                 Endpoint::start(
@@ -179,17 +182,28 @@ impl Daemon {
             })
             .transpose()?;
         let hands = workers::deal(&cores.workers, lanes);
-        let lane_cores = hands
+        let places = hands
             .iter()
-            .flat_map(|(core, lanes)| lanes.iter().map(|lane| ((lane.domain(), lane.direction()), *core)))
-            .collect();
+            .flat_map(|(core, lanes)| lanes.iter().map(|lane| (lane.domain(), lane.direction(), *core)));
+        let health = Health::new(places, monitors);
+        let metrics = metrics
+            .map(|settings| http::start(settings, Jobs(jobs.0.clone()), health.vitals.clone()))
+            .transpose()?;
         let workers = Workers::start(eal, readers, hands, origin)?;
         Ok(Self {
             _server: server,
             workers,
             jobs,
             snmp,
-            core: Core { manager, kernel, worker_cores: cores.workers.clone(), lane_cores, origin },
+            metrics,
+            core: Core {
+                manager,
+                kernel,
+                worker_cores: cores.workers.clone(),
+                health,
+                origin,
+                origin_cycles,
+            },
         })
     }
 
@@ -226,6 +240,7 @@ impl Daemon {
             }
             _ => {}
         }
+        self.core.health.check(&self.core.manager.cmts);
         self.workers.check()
     }
 }

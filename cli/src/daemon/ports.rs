@@ -1,6 +1,6 @@
 //! Opens each device once, and gives every domain that names it a share.
 
-use dpdk::{Device, Eal, Error, Port, Queues, Selector};
+use dpdk::{Device, Eal, Error, Monitor, Port, Queues, Selector};
 use sheath_control::config::DomainConfig;
 use sheath_dataplane::worker::Attachment;
 use sheath_wire::{MAX_FRAME, l2tp, vlan};
@@ -12,7 +12,11 @@ pub(crate) struct Ports {
     pub(crate) network: Attachment,
     pub(crate) cable: Attachment,
     pub(crate) mac_port: Option<Port>,
+    /// Of the devices that no earlier domain has, by name.
+    pub(crate) monitors: Vec<Named>,
 }
+
+type Named = (String, Monitor);
 
 /// A domain's use of a device, with its longest frame.
 type Use<'a> = (&'a Device, usize, Option<Selector>);
@@ -30,16 +34,28 @@ pub(super) fn open(eal: Eal, devices: &[Devices], domains: &[DomainConfig]) -> R
         )
     });
     let (networks, cables) = (attach(eal, networks.collect())?, attach(eal, cables.collect())?);
-    let ports = networks.into_iter().zip(cables).zip(devices).map(|((network, cable), own)| {
-        let mac_port = own.mac_port.as_ref().map(|device| Port::open(eal, device, MAX_FRAME)).transpose()?;
-        Ok(Ports { network, cable, mac_port })
-    });
+    let ports =
+        networks.into_iter().zip(cables).zip(devices).map(|(((network, first), (cable, second)), own)| {
+            let mac_port =
+                own.mac_port.as_ref().map(|device| Port::open(eal, device, MAX_FRAME)).transpose()?;
+            let third = own
+                .mac_port
+                .as_ref()
+                .zip(mac_port.as_ref())
+                .map(|(device, port)| (device.name().into(), port.receiver.monitor()));
+            Ok(Ports {
+                network,
+                cable,
+                mac_port,
+                monitors: [first, second, third].into_iter().flatten().collect(),
+            })
+        });
     ports.collect()
 }
 
 /// In the order of `uses`.
-fn attach(eal: Eal, uses: Vec<Use<'_>>) -> Result<Vec<Attachment>, Error> {
-    let mut attached: Vec<(usize, Attachment)> = Vec::new();
+fn attach(eal: Eal, uses: Vec<Use<'_>>) -> Result<Vec<(Attachment, Option<Named>)>, Error> {
+    let mut attached = Vec::new();
     for (first, &(device, ..)) in uses.iter().enumerate() {
         let sharers: Vec<usize> = (0..uses.len()).filter(|&other| uses[other].0 == device).collect();
         if sharers[0] != first {
@@ -48,7 +64,9 @@ fn attach(eal: Eal, uses: Vec<Use<'_>>) -> Result<Vec<Attachment>, Error> {
         let max_frame = sharers.iter().map(|&sharer| uses[sharer].1).max().unwrap_or(MAX_FRAME);
         let selectors: Vec<Selector> = sharers.iter().filter_map(|&sharer| uses[sharer].2).collect();
         if selectors.is_empty() {
-            attached.push((first, Port::open(eal, device, max_frame)?.into()));
+            let port = Port::open(eal, device, max_frame)?;
+            let monitor = Some((device.name().into(), port.receiver.monitor()));
+            attached.push((first, (port.into(), monitor)));
             continue;
         }
         let queues = Queues::open(eal, device, max_frame, &selectors)?;
@@ -60,7 +78,10 @@ fn attach(eal: Eal, uses: Vec<Use<'_>>) -> Result<Vec<Attachment>, Error> {
                 "{count} domains share {name}, which receives by {receives} and transmits by {transmits}"
             );
         }
-        attached.extend(sharers.into_iter().zip(Attachment::share(eal, queues, &selectors)?));
+        let mut monitor = Some((device.name().into(), queues.receivers[0].monitor()));
+        let shares =
+            Attachment::share(eal, queues, &selectors)?.into_iter().map(|share| (share, monitor.take()));
+        attached.extend(sharers.into_iter().zip(shares));
     }
     attached.sort_by_key(|(place, _)| *place);
     Ok(attached.into_iter().map(|(_, attachment)| attachment).collect())

@@ -20,12 +20,12 @@ use sheath_wire::{GroupId, MAX_FRAME, MacAddr, Sid, Suite};
 
 use super::site::{self, Load, Site};
 use super::{FRAMINGS, Outcome};
-use crate::config::{DEFAULT_MAX_HOSTS, Fixed, KernelChoice, Settings, Snmp};
+use crate::config::{DEFAULT_MAX_HOSTS, Fixed, KernelChoice, Metrics, Settings, Snmp};
 use crate::daemon::host::{self, Cores};
 use crate::daemon::{self, Daemon, Ports};
 use crate::failure::Failure;
 use crate::files::print;
-use crate::show::align;
+use crate::table::align;
 use sheath_control::provisioning::Provisions;
 use sheath_snmp::{Access, Community};
 
@@ -57,6 +57,9 @@ pub(crate) struct Options {
     /// Open a control socket here, for `sheath show`.
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
+    /// Serve /metrics, /healthz and /readyz here.
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    metrics: Option<SocketAddr>,
 }
 
 pub(crate) fn run(options: &Options) -> Result<(), Failure> {
@@ -79,7 +82,12 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
             Port::ring_pair(eal, &format!("{side}{}", domain.if_index), MAX_FRAME).map_err(Failure::failed)
         };
         let ((network, router), (cable, plant), count) = (pair("nsi")?, pair("rf")?, modems.len());
-        ports.push(Ports { network: network.into(), cable: cable.into(), mac_port: None });
+        ports.push(Ports {
+            network: network.into(),
+            cable: cable.into(),
+            mac_port: None,
+            monitors: Vec::new(),
+        });
         sites.push(Site::new(
             (super::wiring(domain), Default::default()),
             modems,
@@ -138,6 +146,7 @@ fn settings(options: &Options, pki: &TestPki) -> Result<Settings, Failure> {
         kernel: options.kernel.kernel().check().map_err(Failure::usage)?,
         max_hosts: DEFAULT_MAX_HOSTS,
         devices: Vec::new(),
+        metrics: options.metrics.map(|listen| Metrics { listen, per_modem: false }),
     };
     let provisions = Provisions {
         config: Config { domains: (1..=count).map(domain).collect(), shared_secret, subscribers },

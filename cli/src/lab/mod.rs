@@ -259,7 +259,7 @@ fn modem_settings(domain: &DomainConfig, framing: Framing) -> Settings {
 }
 
 /// A number of seconds from 0 to a year.
-fn parse_seconds(text: &str) -> Result<f64, String> {
+pub(crate) fn parse_seconds(text: &str) -> Result<f64, String> {
     text.parse()
         .ok()
         .filter(|seconds| (0.0..=31_536_000.0).contains(seconds))

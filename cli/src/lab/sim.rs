@@ -20,7 +20,7 @@ use crate::daemon::host::{self, Cores};
 use crate::daemon::snmp::{Datagram, Endpoint, Response};
 use crate::failure::Failure;
 use crate::files::print;
-use crate::show::align;
+use crate::table::align;
 use sheath_snmp::Engine;
 
 #[derive(clap::Args)]

@@ -13,28 +13,44 @@ use sheath_wire::GroupId;
 use super::Request;
 use crate::config::filter::Filter;
 use crate::daemon::Core;
+use crate::daemon::health::PortHealth;
+use crate::diagnosis::diagnose;
 use crate::files::to_pem;
+
+const MAX_REFUSED: usize = 100;
 
 /// Turns readings into JSON, on the client's thread, so that a long list does not hold up key replies.
 pub(super) type Render = Box<dyn FnOnce() -> Value + Send>;
 pub(super) type Refusal = Box<dyn Error + Send + Sync>;
 
-pub(super) fn handle(core: &mut Core, request: Request) -> Result<Render, Refusal> {
+/// Returns `None` for a change.
+pub(super) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>, Refusal> {
     let cmts = &mut core.manager.cmts;
     match request {
         Request::Modems => {
             let (totals, modems) = (cmts.state_totals(), cmts.modems().collect::<Vec<_>>());
-            return Ok(Box::new(move || json!({ "totals": totals, "modems": modems })));
+            return later(Box::new(move || json!({ "totals": totals, "modems": modems })));
         }
-        Request::Modem { mac } => return now(json!(cmts.modem(mac)?)),
+        Request::Modem { mac } => {
+            let modem = cmts.modem(mac)?;
+            let has_next_hop =
+                cmts.domains().any(|domain| domain.if_index == modem.if_index && domain.next_hop.is_some());
+            let mut answer = json!(modem);
+            answer["diagnosis"] = diagnose(&modem, has_next_hop).into();
+            return now(answer);
+        }
+        Request::States => return now(json!({ "totals": cmts.state_totals() })),
+        Request::Trace { .. } | Request::Capture { .. } | Request::Read => {
+            return Err("it belongs to a connection".into());
+        }
         Request::Keys => {
             let associations: Vec<_> = cmts.associations().collect();
-            return Ok(Box::new(move || json!({ "associations": associations })));
+            return later(Box::new(move || json!({ "associations": associations })));
         }
-        Request::Filters => return Ok(filters(cmts)),
+        Request::Filters => return later(filters(cmts)),
         Request::Cpe => {
             let modems: Vec<_> = cmts.modems().filter(|modem| !modem.addresses.is_empty()).collect();
-            return Ok(Box::new(
+            return later(Box::new(
                 move || json!({ "addresses": modems.iter().flat_map(addresses).collect::<Vec<_>>() }),
             ));
         }
@@ -44,9 +60,14 @@ pub(super) fn handle(core: &mut Core, request: Request) -> Result<Render, Refusa
                 .provisioned()
                 .map(|(mac, trusted)| json!({ "mac": mac, "trusted": trusted }))
                 .collect();
+            let refused: Value = cmts
+                .refused_certificates()
+                .map(|(mac, reason)| json!({ "mac": mac, "reason": reason }))
+                .take(MAX_REFUSED)
+                .collect();
             let (authorities, warnings) = (cmts.authorities().collect::<Vec<_>>(), cmts.expiry_warnings());
             return now(
-                json!({ "authorities": authorities, "provisioned": provisioned, "hot_list": cmts.trust().hot_list(), "warnings": warnings }),
+                json!({ "authorities": authorities, "provisioned": provisioned, "hot_list": cmts.trust().hot_list(), "refused": refused, "warnings": warnings }),
             );
         }
         Request::Errors => {
@@ -76,13 +97,18 @@ pub(super) fn handle(core: &mut Core, request: Request) -> Result<Render, Refusa
             core.manager.set_filter_group(group, &checked_rules(group, &rules)?)?
         }
         Request::SetCaTrust { index, trust } => core.manager.set_ca_trust(index, trust)?,
+        Request::SetModemTrust { mac, trusted } => core.manager.set_modem_trust(mac, trusted)?,
         Request::SetHotListed { mac, listed } => core.manager.set_hot_listed(mac, listed)?,
     }
-    now(Value::Null)
+    Ok(None)
 }
 
-fn now(value: Value) -> Result<Render, Refusal> {
-    Ok(Box::new(move || value))
+fn now(value: Value) -> Result<Option<Render>, Refusal> {
+    later(Box::new(move || value))
+}
+
+fn later(render: Render) -> Result<Option<Render>, Refusal> {
+    Ok(Some(render))
 }
 
 fn chosen(cmts: &Cmts, domain: Option<u32>) -> Result<u32, Refusal> {
@@ -132,7 +158,7 @@ fn addresses(modem: &ModemStatus) -> impl Iterator<Item = Value> {
 }
 
 fn directions(domain: &DomainStatus) -> [(Direction, &Totals); 2] {
-    [(Direction::Downstream, &domain.downstream), (Direction::Upstream, &domain.upstream)]
+    Direction::BOTH.map(|direction| (direction, domain.totals(direction)))
 }
 
 fn drops(domain: &DomainStatus) -> Vec<Value> {
@@ -144,13 +170,17 @@ fn drops(domain: &DomainStatus) -> Vec<Value> {
 }
 
 fn runtime(core: &Core) -> Value {
+    let port = |port: &PortHealth| {
+        let losses: Value = port.monitor.losses().by_name().into_iter().collect();
+        json!({ "name": port.name, "link_up": port.is_up, "link_losses": port.link_losses, "losses": losses })
+    };
     let domain = |(place, domain): (usize, DomainStatus)| {
         let traffic = directions(&domain).map(|(direction, totals)| {
             let drops: u64 = totals.drops().map(|(_, count)| count).sum();
             let cycles: Value =
                 Stage::ALL.into_iter().map(|stage| (stage.name(), totals.cycles(stage))).collect();
             let traffic = json!({
-                "core": core.lane_cores.get(&(place, direction)),
+                "core": core.health.core_of(place, direction),
                 "received": totals.received,
                 "frames": totals.frames,
                 "bytes": totals.bytes,
@@ -166,6 +196,8 @@ fn runtime(core: &Core) -> Value {
         "version": env!("CARGO_PKG_VERSION"),
         "uptime_seconds": core.origin.elapsed().as_secs(),
         "cycles": dpdk::cycles(),
+        "faults": core.health.vitals.waits(),
+        "ports": core.health.ports.iter().map(port).collect::<Value>(),
         "kernel": core.kernel,
         "worker_cores": core.worker_cores,
         "domains": core.manager.cmts.domains().enumerate().map(domain).collect::<Vec<_>>(),

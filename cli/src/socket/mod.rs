@@ -2,8 +2,9 @@
 
 mod handler;
 mod server;
+mod tap;
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -14,6 +15,7 @@ pub(crate) use server::Server;
 use sheath_control::certs::Trust;
 use sheath_control::{AuthReset, NewModem};
 use sheath_wire::{GroupId, MacAddr, Said};
+pub(crate) use tap::MAX_COUNT;
 
 use crate::config::filter::Filter;
 use crate::failure::Failure;
@@ -27,6 +29,7 @@ const CLIENT_PATIENCE: Duration = Duration::from_secs(30);
 pub(crate) enum Request {
     Modems,
     Modem { mac: MacAddr },
+    States,
     Keys,
     Filters,
     Cpe,
@@ -42,6 +45,10 @@ pub(crate) enum Request {
     SetMulticastMember { domain: Option<u32>, said: Said, mac: MacAddr, allowed: bool },
     SetFilterGroup { group: GroupId, rules: Vec<Filter> },
     SetCaTrust { index: u32, trust: Trust },
+    SetModemTrust { mac: MacAddr, trusted: Option<bool> },
+    Trace { mac: MacAddr, domain: Option<u32>, count: u64 },
+    Capture { mac: Option<MacAddr>, domain: Option<u32>, count: u64 },
+    Read,
     SetHotListed { mac: MacAddr, listed: bool },
 }
 
@@ -55,24 +62,49 @@ pub(crate) struct Address {
 
 impl Address {
     pub(crate) fn call(&self, request: &Request) -> Result<Value, Failure> {
-        let mut response = exchange(&self.socket, request).map_err(|cause| {
-            let path = self.socket.display();
-            Failure::Failed(format!("cannot talk to the daemon at {path} ({cause}). Start it, or name its control_socket with --socket"))
-        })?;
+        self.connect()?.call(request)
+    }
+
+    pub(crate) fn connect(&self) -> Result<Client, Failure> {
+        let stream = UnixStream::connect(&self.socket)
+            .and_then(|stream| stream.set_read_timeout(Some(CLIENT_PATIENCE)).map(|()| stream));
+        Ok(Client {
+            stream: BufReader::new(stream.map_err(|cause| unreachable(&self.socket, &cause))?),
+            path: self.socket.clone(),
+        })
+    }
+}
+
+pub(crate) struct Client {
+    stream: BufReader<UnixStream>,
+    path: PathBuf,
+}
+
+impl Client {
+    pub(crate) fn call(&mut self, request: &Request) -> Result<Value, Failure> {
+        let mut response = self.exchange(request).map_err(|cause| unreachable(&self.path, &cause))?;
         match response["error"].as_str() {
             Some(error) => Err(Failure::failed(error)),
             None => Ok(response["result"].take()),
         }
     }
+
+    fn exchange(&mut self, request: &Request) -> io::Result<Value> {
+        let (mut request, mut line) = (serde_json::to_value(request)?, String::new());
+        request["version"] = VERSION.into();
+        // A daemon that has no room says so and hangs up, perhaps before the request is written.
+        let sent = self.stream.get_mut().write_all(format!("{request}\n").as_bytes());
+        match self.stream.read_line(&mut line)? {
+            0 => sent.and(Err(io::Error::other("it closed the connection"))),
+            _ => Ok(serde_json::from_str(&line)?),
+        }
+    }
 }
 
-fn exchange(path: &Path, request: &Request) -> std::io::Result<Value> {
-    let mut request = serde_json::to_value(request)?;
-    request["version"] = VERSION.into();
-    let mut stream = UnixStream::connect(path)?;
-    stream.set_read_timeout(Some(CLIENT_PATIENCE))?;
-    stream.write_all(format!("{request}\n").as_bytes())?;
-    let mut line = String::new();
-    BufReader::new(stream).read_line(&mut line)?;
-    Ok(serde_json::from_str(&line)?)
+fn unreachable(path: &Path, cause: &io::Error) -> Failure {
+    let advice = match cause.kind() {
+        io::ErrorKind::PermissionDenied => "Run as root, or join the socket's group",
+        _ => "Start it, or name its control_socket with --socket",
+    };
+    Failure::Failed(format!("cannot talk to the daemon at {} ({cause}). {advice}", path.display()))
 }

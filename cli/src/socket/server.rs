@@ -1,19 +1,17 @@
-//! Accepts control clients. Each has a thread, so a slow one holds up only itself.
+//! The daemon's end of the control socket.
 
 use std::fs::{self, Permissions};
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::mpsc::{self, SyncSender};
-use std::thread;
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use super::tap::Session;
 use super::{Request, VERSION, handler};
-use crate::daemon::Job;
+use crate::daemon::{Jobs, clients};
 use crate::failure::Failure;
 
 const MAX_CLIENTS: usize = 32;
@@ -25,7 +23,7 @@ const OWNER_AND_GROUP: u32 = 0o660;
 pub(crate) struct Server(PathBuf);
 
 impl Server {
-    pub(crate) fn start(path: &Path, jobs: SyncSender<Job>) -> Result<Self, Failure> {
+    pub(crate) fn start(path: &Path, jobs: Jobs) -> Result<Self, Failure> {
         let shown = path.display();
         if UnixStream::connect(path).is_ok() {
             return Err(Failure::Failed(format!(
@@ -33,7 +31,11 @@ impl Server {
             )));
         }
         let started = listen(path).and_then(|listener| {
-            thread::Builder::new().name("socket".into()).spawn(move || accept(&listener, &jobs))
+            let refuse = |mut stream| {
+                _ = respond(&mut stream, Err(format!("the daemon already has {MAX_CLIENTS} clients")))
+            };
+            let accept = move || listener.accept().map(|client| client.0);
+            clients::spawn("socket", MAX_CLIENTS, accept, refuse, move |stream| _ = serve(stream, &jobs))
         });
         let advice =
             "Set control_socket to a path of under 100 bytes, in a folder that this user may write to";
@@ -69,33 +71,15 @@ fn listen(path: &Path) -> io::Result<UnixListener> {
     fs::rename(&staged, path).map(|()| listener)
 }
 
-fn accept(listener: &UnixListener, jobs: &SyncSender<Job>) {
-    let clients = Arc::new(());
-    for stream in listener.incoming() {
-        let Ok(mut stream) = stream else {
-            // Out of descriptors, probably. Trying again at once would spin.
-            thread::sleep(Duration::from_millis(100));
-            continue;
-        };
-        if Arc::strong_count(&clients) > MAX_CLIENTS {
-            let _ = respond(&mut stream, Err(format!("the daemon already has {MAX_CLIENTS} clients")));
-            continue;
-        }
-        let (seat, jobs) = (clients.clone(), jobs.clone());
-        let _ =
-            thread::Builder::new().name("client".into()).spawn(move || (serve(stream, &jobs), drop(seat)));
-    }
-}
-
-fn serve(mut stream: UnixStream, jobs: &SyncSender<Job>) -> io::Result<()> {
+fn serve(mut stream: UnixStream, jobs: &Jobs) -> io::Result<()> {
     stream.set_write_timeout(Some(WRITE_PATIENCE))?;
-    let mut reader = BufReader::new(stream.try_clone()?);
+    let (mut reader, mut session) = (BufReader::new(stream.try_clone()?), None);
     loop {
         let mut line = Vec::new();
         match reader.by_ref().take(MAX_REQUEST).read_until(b'\n', &mut line)? as u64 {
             0 => return Ok(()),
             MAX_REQUEST => return respond(&mut stream, Err("the request is longer than 1 MiB".into())),
-            _ => respond(&mut stream, parse(&line).and_then(|request| submit(request, jobs)))?,
+            _ => respond(&mut stream, parse(&line).and_then(|request| submit(request, jobs, &mut session)))?,
         }
     }
 }
@@ -109,15 +93,31 @@ fn parse(line: &[u8]) -> Result<Request, String> {
     }
 }
 
-fn submit(request: Request, jobs: &SyncSender<Job>) -> Result<Value, String> {
-    let (reply, answer) = mpsc::sync_channel(1);
-    let sent = jobs.send(Job::Run(Box::new(move |core| {
-        let outcome = handler::handle(core, request);
-        core.wait_for_workers();
-        let _ = reply.send(outcome);
-    })));
-    let render = sent.ok().and_then(|()| answer.recv().ok()).ok_or("the daemon is stopping")?;
-    render.map(|render| render()).map_err(|cause| cause.to_string())
+fn submit(request: Request, jobs: &Jobs, session: &mut Option<Session>) -> Result<Value, String> {
+    let started = match request {
+        Request::Trace { mac, domain, count } => Session::start(jobs, Some(mac), domain, count, false)?,
+        Request::Capture { mac, domain, count } => Session::start(jobs, mac, domain, count, true)?,
+        Request::Read => {
+            return session
+                .as_ref()
+                .map(Session::read)
+                .ok_or_else(|| "this connection has no trace or capture".into());
+        }
+        request => {
+            let render = jobs.call(move |core| {
+                let outcome = handler::handle(core, request);
+                if outcome.as_ref().is_ok_and(Option::is_none) {
+                    core.wait_for_workers();
+                }
+                outcome
+            })?;
+            return render
+                .map(|render| render.map_or(Value::Null, |render| render()))
+                .map_err(|cause| cause.to_string());
+        }
+    };
+    *session = Some(started);
+    Ok(Value::Null)
 }
 
 fn respond(stream: &mut UnixStream, outcome: Result<Value, String>) -> io::Result<()> {

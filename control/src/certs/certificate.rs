@@ -12,6 +12,8 @@ use sheath_wire::bpkm::printable;
 use x509_parser::oid_registry::{OID_PKCS1_RSAENCRYPTION, OID_PKCS1_SHA1WITHRSA, OID_PKCS1_SHA256WITHRSA};
 use x509_parser::prelude::*;
 
+use super::date;
+
 const RSA_BITS: RangeInclusive<i32> = 768..=4096;
 /// Keeps a stranger's key from making a public-key operation slow.
 const EXPONENT_BITS: RangeInclusive<i32> = 2..=33;
@@ -128,6 +130,22 @@ pub struct Certificate {
     has_extended_usage: bool,
 }
 
+/// A certificate, described for people.
+#[derive(serde::Serialize)]
+pub struct Facts {
+    subject: String,
+    issuer: String,
+    serial: String,
+    role: &'static str,
+    mac: Option<MacAddr>,
+    valid_from: String,
+    expires: String,
+    days_left: Option<i64>,
+    rsa_bits: u32,
+    digest: &'static str,
+    self_signed: bool,
+}
+
 impl Certificate {
     pub fn parse(der: &[u8]) -> Result<Self, ParseError> {
         let Ok(([], parsed)) = X509Certificate::from_der(der) else { return Err(ParseError::Syntax) };
@@ -191,7 +209,38 @@ impl Certificate {
     }
 
     pub fn is_self_signed(&self) -> bool {
-        self.subject == self.issuer && self.signed.is_by(self)
+        self.is_issued_by(self)
+    }
+
+    /// Whether `issuer` has the issuer's name and its key made the signature.
+    pub fn is_issued_by(&self, issuer: &Self) -> bool {
+        self.issuer == issuer.subject && self.signed.is_by(issuer)
+    }
+
+    /// `now` is in seconds since 1970.
+    pub fn facts(&self, now: Option<i64>) -> Facts {
+        Facts {
+            subject: self.subject(),
+            issuer: self.issuer(),
+            serial: self.serial.iter().map(|byte| format!("{byte:02x}")).collect(),
+            role: match (self.mac(), self.unfit_as_ca()) {
+                (Some(_), _) => "modem",
+                (None, None) => "CA",
+                (None, Some(_)) => "neither a CA nor a modem's",
+            },
+            mac: self.mac(),
+            valid_from: date(*self.valid.start()),
+            expires: date(self.not_after()),
+            days_left: now.map(|now| self.days_left(now)),
+            rsa_bits: self.key.bits(),
+            digest: if self.signed.digest == MessageDigest::sha1() { "SHA-1" } else { "SHA-256" },
+            self_signed: self.is_self_signed(),
+        }
+    }
+
+    /// Negative once it has expired.
+    pub(crate) fn days_left(&self, now: i64) -> i64 {
+        (self.not_after() - now).div_euclid(86_400)
     }
 
     pub(super) fn states_it_is_a_ca(&self) -> bool {

@@ -5,7 +5,7 @@ mod store;
 mod validation;
 
 pub(crate) use certificate::rsa_public_key;
-pub use certificate::{Certificate, ParseError, RevocationList};
+pub use certificate::{Certificate, Facts, ParseError, RevocationList};
 pub use store::{Authority, Source, Trust, TrustError, TrustStore};
 pub(crate) use validation::date;
 pub use validation::{Accepted, Flaw, Presented, Refusal, Validity};

@@ -6,6 +6,7 @@ use sheath_wire::{MacAddr, Said};
 use super::Domain;
 use super::modem::{Modem, Stage};
 use crate::SECOND;
+use crate::certs::Validity;
 use crate::services::Services;
 use crate::status::*;
 
@@ -26,6 +27,14 @@ impl Domain {
 
     pub(crate) fn modem_states(&self) -> impl Iterator<Item = State> {
         self.modems.values().map(|modem| self.state_of(modem))
+    }
+
+    pub(crate) fn refused_certificates(&self) -> impl Iterator<Item = (MacAddr, &str)> {
+        let is_valid = |history: &History| {
+            matches!(history.validity, Validity::Unknown | Validity::ValidChained | Validity::ValidTrusted)
+        };
+        let refused = self.modems.values().filter(move |modem| !is_valid(&modem.history));
+        refused.filter_map(|modem| Some((modem.mac, modem.history.auth_reject.as_ref()?.text.as_str())))
     }
 
     pub(crate) fn modem_statuses(&self, services: &Services) -> impl Iterator<Item = ModemStatus> {

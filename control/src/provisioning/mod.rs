@@ -28,6 +28,10 @@ pub(crate) type Fault = Box<dyn std::error::Error + Send + Sync>;
 pub enum Error {
     #[error("{}: {cause}", row.0)]
     Invalid { row: RowName, cause: Fault },
+    #[error("modem {0} has presented no certificate")]
+    NoCertificate(MacAddr),
+    #[error("no certificate is provisioned for modem {0}")]
+    NotProvisioned(MacAddr),
     #[error(transparent)]
     Store(#[from] StoreError),
     #[error(transparent)]
@@ -92,6 +96,24 @@ impl Manager {
         let changed = row.clone().with(Field::Trust, convert::trust_number(trust));
         check_root_is_fixed(&row, &changed)?;
         self.commit([(key, Some(changed))].into())
+    }
+
+    /// Decides for the certificate that a modem last presented, whatever its chain. `None` leaves it to the chain again.
+    pub fn set_modem_trust(&mut self, mac: MacAddr, trusted: Option<bool>) -> Result<(), Error> {
+        let key = Kind::ModemCertificate.at(mac_index(mac));
+        let row = match trusted {
+            None if !self.rows.contains_key(&key) => return Err(Error::NotProvisioned(mac)),
+            None => None,
+            Some(trusted) => {
+                let der = self.cmts.modem(mac)?.history.certificate.ok_or(Error::NoCertificate(mac))?;
+                let row = Kind::ModemCertificate
+                    .blank()
+                    .with_bytes(Field::Certificate, der)
+                    .with(Field::Source, rows::FROM_SNMP);
+                Some(row.with(Field::Trust, if trusted { rows::TRUE } else { rows::FALSE }))
+            }
+        };
+        self.commit([(key, row)].into())
     }
 
     pub fn set_hot_listed(&mut self, mac: MacAddr, listed: bool) -> Result<(), Error> {

@@ -8,7 +8,7 @@ use crate::DropReason;
 /// Where a stream keeps the start of an unfinished frame.
 pub(super) type Storage = [u8; MAX_MAC_FRAME];
 
-/// Takes each frame's header and body, or the reason that there is none.
+/// Takes each frame's header with the whole frame, or the reason that there is none.
 pub(super) trait Sink: FnMut(Result<(Header, &[u8]), DropReason>) {}
 impl<F: FnMut(Result<(Header, &[u8]), DropReason>)> Sink for F {}
 
@@ -117,7 +117,7 @@ impl Deframer {
             // Its frames follow as if it were not there.
             Kind::Concatenation => return Some(header.header_len.into()),
             _ if header.frame_len() > MAX_MAC_FRAME => sink(Err(DropReason::TooLong)),
-            _ => sink(Ok((header, header.body(bytes)?))),
+            _ => sink(Ok((header, bytes.get(..header.frame_len())?))),
         }
         self.mode = Mode::InStep;
         Some(header.frame_len())
@@ -176,7 +176,7 @@ mod tests {
                 stream.extend(vec![STUFFING; len % 3]);
             }
             let mut found = Vec::new();
-            let mut sink = |frame: Result<(Header, &[u8]), _>| found.extend(frame.ok().map(|(_, body)| body.to_vec()));
+            let mut sink = |frame: Result<(Header, &[u8]), _>| found.extend(frame.ok().map(|(_, whole)| whole[6..].to_vec()));
             let (mut deframer, mut storage) = (Deframer::default(), [0; MAX_MAC_FRAME]);
             for (number, piece) in stream.chunks(piece_len).enumerate() {
                 match number == lost {
@@ -197,7 +197,7 @@ mod tests {
         let (mut deframer, mut storage) = (Deframer::default(), [0; MAX_MAC_FRAME]);
         for piece in stream.chunks(1000) {
             deframer.feed(&mut storage, piece, &mut |frame: Result<(Header, &[u8]), _>| {
-                found.push(frame.map(|(_, body)| body.len()));
+                found.push(frame.map(|(_, whole)| whole.len() - 6));
             });
         }
         assert_eq!(found, [Err(DropReason::TooLong), Ok(20), Err(DropReason::BadHcs)]);

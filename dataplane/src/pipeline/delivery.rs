@@ -3,12 +3,13 @@
 use sheath_wire::mac::Kind;
 use sheath_wire::management::{BPKM_REQ, Management, REG_ACK, REG_REQ, REG_REQ_MP};
 use sheath_wire::packet::Content;
-use sheath_wire::{MacAddr, Sid, dhcp};
+use sheath_wire::{KeySeq, MacAddr, Said, Sid, dhcp};
 
 use super::admission::{Refusal, admit};
 use super::{Buffer, Output};
 use crate::cipher::Crc;
 use crate::tables::{Modem, Protection, View};
+use crate::tap::{Summary, Trace};
 use crate::{Direction, DropReason, Event, Inbound, Millis};
 
 /// Each SID may send the control thread one message in this time, after a burst of `MESSAGE_BURST`.
@@ -28,16 +29,30 @@ pub(super) struct Origin<'a> {
     pub(super) sid: Option<Sid>,
     pub(super) modem: Option<&'a Modem>,
     pub(super) encrypted: bool,
+    /// The key that it names, for a trace.
+    pub(super) key: Option<(Said, KeySeq)>,
 }
 
 impl<'a> Origin<'a> {
     #[inline]
     pub(super) fn of_grant(view: &View<'a>, sid: Option<Sid>) -> Self {
-        Self { sid, modem: sid.and_then(|sid| view.modem(sid)), encrypted: false }
+        Self { sid, modem: sid.and_then(|sid| view.modem(sid)), encrypted: false, key: None }
     }
 
+    /// For a frame that could not be read.
     pub(super) fn count_drop(&self, view: &View<'_>, reason: DropReason) {
-        view.counters(Direction::Upstream).dropped(self.modem.map(|modem| modem.profile.sid), reason);
+        self.conclude(view, None, Err(reason));
+    }
+
+    #[inline]
+    fn conclude(&self, view: &View<'_>, frame: Option<Summary>, outcome: Result<(), DropReason>) {
+        let modem = self.modem.map(|modem| modem.profile.sid);
+        outcome.unwrap_or_else(|reason| view.counters(Direction::Upstream).dropped(modem, reason));
+        if let Some(tap) = view.tap {
+            let trace =
+                Trace { grant: self.sid, key: self.key, frame, dropped: outcome.err(), ..Trace::default() };
+            tap.trace(view, Direction::Upstream, modem, trace);
+        }
     }
 }
 
@@ -68,9 +83,24 @@ impl Delivery {
         kind: Kind,
         mut pdu: O::Buffer,
         outputs: &mut Outputs<'_, O>,
-    ) -> Result<(), DropReason> {
-        let len = self.crc.strip(pdu.bytes()).ok_or(DropReason::BadCrc)?.len();
+    ) {
+        let Some(len) = self.crc.strip(pdu.bytes()).map(<[u8]>::len) else {
+            return origin.count_drop(view, DropReason::BadCrc);
+        };
         pdu.keep(0, len);
+        let summary = view.tap.and_then(|_| Summary::of(pdu.bytes(), kind));
+        origin.conclude(view, summary, self.route(view, origin, kind, pdu, outputs));
+    }
+
+    #[inline]
+    fn route<O: Output>(
+        &mut self,
+        view: &View<'_>,
+        origin: Origin<'_>,
+        kind: Kind,
+        pdu: O::Buffer,
+        outputs: &mut Outputs<'_, O>,
+    ) -> Result<(), DropReason> {
         if kind != Kind::Packet {
             return self.deliver_management(view, origin, pdu, outputs.mac_software.as_deref_mut());
         }
@@ -80,7 +110,7 @@ impl Delivery {
         }
         self.check_subscriber(view, modem, pdu.bytes())?;
         let destination = MacAddr::at(pdu.bytes(), 0).unwrap_or_default();
-        view.counters(Direction::Upstream).forwarded(Some(modem.profile.sid), destination, len);
+        view.counters(Direction::Upstream).forwarded(Some(modem.profile.sid), destination, pdu.bytes().len());
         outputs.network.send(pdu);
         Ok(())
     }

@@ -1,10 +1,11 @@
 //! Puts MAC frames on the downstream pseudowire.
 
 use sheath_wire::l2tp::{self, Template};
-use sheath_wire::{MacAddr, psp};
+use sheath_wire::{MacAddr, Sid, psp};
 
 use super::{Buffer, Link, Output};
-use crate::DropReason;
+use crate::tables::View;
+use crate::{Direction, DropReason};
 
 /// The sublayer header and one table entry.
 const PSP_LEN: usize = psp::HEADER_LEN + psp::Table::Downstream as usize;
@@ -34,7 +35,14 @@ impl Depi {
 
     /// Sends a whole MAC frame, in its own buffer unless the MTU makes it necessary to split it.
     #[inline(always)]
-    pub(super) fn send<O: Output>(&mut self, frame: O::Buffer, cable: &mut O) -> Result<(), DropReason> {
+    pub(super) fn send<O: Output>(
+        &mut self,
+        view: &View<'_>,
+        modem: Option<Sid>,
+        frame: O::Buffer,
+        cable: &mut O,
+    ) -> Result<(), DropReason> {
+        view.capture(Direction::Downstream, modem, frame.bytes());
         if frame.bytes().len() <= self.max_segment {
             return self.send_segment(frame, true, true, cable);
         }

@@ -13,6 +13,7 @@ use super::depi::Depi;
 use super::{BATCH, Buffer, Link, Output, check_frame_len, prefetch_all};
 use crate::cipher::{Crc, Engine, Kernel, Schedule, Unsupported};
 use crate::tables::{Modem, ModemId, Protection, View, prefetch};
+use crate::tap::{Summary, Trace};
 use crate::{Direction, DropReason, Event, Stage};
 
 /// The most of the control thread's frames to send between two batches.
@@ -37,6 +38,18 @@ struct Verdict<'a> {
     said: u16,
     sequence: KeySeq,
     passes: bool,
+}
+
+impl Verdict<'_> {
+    #[cold]
+    fn trace(&self, view: &View<'_>, frame: &[u8], decision: Result<(), DropReason>) -> Trace {
+        Trace {
+            key: self.schedule.and(Said::new(self.said)).map(|said| (said, self.sequence)),
+            frame: Summary::of(frame, Kind::Packet),
+            dropped: decision.err().or(view.next_hop().is_none().then_some(DropReason::NoNextHop)),
+            ..Trace::default()
+        }
+    }
 }
 
 /// Who a unicast frame is for.
@@ -74,7 +87,7 @@ impl Downstream {
         for _ in 0..queues.outbound.len().min(view.next_hop().map_or(0, |_| CONTROL_BURST)) {
             let frame =
                 queues.outbound.pop().and_then(|frame| cable.copy(&frame)).ok_or(DropReason::NoBuffer);
-            if let Err(reason) = frame.and_then(|frame| self.depi.send(frame, cable)) {
+            if let Err(reason) = frame.and_then(|frame| self.depi.send(view, None, frame, cable)) {
                 counters.dropped(None, reason);
             }
         }
@@ -90,7 +103,7 @@ impl Downstream {
         self.depi.set_next_hop(view.next_hop());
         for message in messages.drain(..) {
             if let Err(reason) =
-                frame_management(self.crc, message).and_then(|frame| self.depi.send(frame, cable))
+                frame_management(self.crc, message).and_then(|frame| self.depi.send(view, None, frame, cable))
             {
                 view.counters(Direction::Downstream).dropped(None, reason);
             }
@@ -123,7 +136,16 @@ impl Downstream {
                 prefetch_all(later);
             }
             let (frame, verdict) = (&mut batch[place], &mut verdicts[place]);
-            match decide(view, frame.bytes(), verdict).and_then(|()| append_crc(self.crc, frame)) {
+            let decision = decide(view, frame.bytes(), verdict);
+            if let Some(tap) = view.tap {
+                tap.trace(
+                    view,
+                    Direction::Downstream,
+                    verdict.modem,
+                    verdict.trace(view, frame.bytes(), decision),
+                );
+            }
+            match decision.and_then(|()| append_crc(self.crc, frame)) {
                 Ok(()) => verdict.passes = true,
                 Err(reason) => counters.dropped(verdict.modem, reason),
             }
@@ -146,7 +168,7 @@ impl Downstream {
                 Some(_) => add_header(&mut frame, Kind::Packet, Some(privacy)),
                 None => add_header(&mut frame, Kind::Packet, None),
             };
-            match framed.and_then(|()| self.depi.send(frame, cable)) {
+            match framed.and_then(|()| self.depi.send(view, verdict.modem, frame, cable)) {
                 Ok(()) => counters.forwarded(verdict.modem, verdict.destination, len),
                 Err(reason) => counters.dropped(verdict.modem, reason),
             }

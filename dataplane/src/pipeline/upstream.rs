@@ -97,14 +97,21 @@ impl<B: Buffer> Upstream<B> {
         };
         let segments = psp::Packet::parse(sublayer, psp::Table::Upstream).ok_or(DropReason::BadSublayer)?;
         if let Some((grant, header, body)) = self.bursts.take_whole(view, packet.bytes(), segments.clone()) {
+            view.capture(
+                Direction::Upstream,
+                grant,
+                &packet.bytes()[body.start - usize::from(header.header_len)..body.end],
+            );
             packet.keep(body.start, body.len());
             let staged = check(&header).map(|()| Staged { body: packet, header, grant });
             self.batch.add(view, grant, staged, outputs);
             return Ok(());
         }
         self.bursts.take(view, segments, &mut |grant, frame: Result<(Header, &[u8]), DropReason>| {
-            let staged = frame.and_then(|(header, body)| {
+            let staged = frame.and_then(|(header, whole)| {
+                view.capture(Direction::Upstream, grant, whole);
                 check(&header)?;
+                let body = &whole[header.header_len.into()..];
                 Ok(Staged { body: outputs.network.copy(body).ok_or(DropReason::NoBuffer)?, header, grant })
             });
             self.batch.add(view, grant, staged, outputs);
@@ -175,13 +182,13 @@ impl<B: Buffer> Batch<B> {
 
         for (Staged { body, header, .. }, resolved) in frames.drain(..).zip(resolved) {
             let Some((origin, _)) = resolved else { continue };
-            let outcome = match header.privacy {
+            match header.privacy {
                 Some(Privacy { element: Element::Fragment(control), .. }) => {
                     take_fragment(view, fragment_streams, delivery, origin, control, body.bytes(), outputs)
+                        .unwrap_or_else(|reason| origin.count_drop(view, reason));
                 }
                 _ => delivery.deliver(view, origin, header.kind, body, outputs),
-            };
-            outcome.unwrap_or_else(|reason| origin.count_drop(view, reason));
+            }
         }
         lap(Stage::Filter);
     }
@@ -220,6 +227,7 @@ fn find_key<'a>(
     }
     let modem = named.ok_or(DropReason::UnknownSid)?;
     let said = modem.profile.said_for(sid);
+    origin.key = Some((said, sequence));
     let keys = view.keys(said, Some(modem.profile.id));
     let Some(schedule) = keys.and_then(|keys| keys.for_upstream(sequence, view.now)) else {
         // Without a grant anyone could have sent it, and must not make the modem drop its keys.
@@ -227,7 +235,7 @@ fn find_key<'a>(
         return Err(if keys.is_some() { DropReason::UnknownKey } else { DropReason::NoKey });
     };
     schedule.prefetch();
-    *origin = Origin { sid: origin.sid.or(Some(sid)), modem: Some(modem), encrypted: true };
+    *origin = Origin { sid: origin.sid.or(Some(sid)), modem: Some(modem), encrypted: true, ..*origin };
     Ok(Some(schedule))
 }
 
@@ -251,14 +259,15 @@ fn take_fragment<O: Output>(
     stream.holds_clear = !origin.encrypted || stream.holds_clear && !stream.deframer.is_empty();
     let origin = Origin { encrypted: !stream.holds_clear, ..origin };
     let sink = &mut |frame: Result<(Header, &[u8]), DropReason>| {
-        let outcome = frame.and_then(|(header, body)| {
+        let outcome = frame.and_then(|(header, whole)| {
             check(&header).and(if header.kind == Kind::Fragment {
                 Err(DropReason::BadHeader)
             } else {
                 Ok(())
             })?;
-            let pdu = outputs.network.copy(body).ok_or(DropReason::NoBuffer)?;
-            delivery.deliver(view, origin, header.kind, pdu, outputs)
+            let pdu = outputs.network.copy(&whole[header.header_len.into()..]).ok_or(DropReason::NoBuffer)?;
+            delivery.deliver(view, origin, header.kind, pdu, outputs);
+            Ok(())
         });
         outcome.unwrap_or_else(|reason| origin.count_drop(view, reason));
     };

@@ -25,6 +25,7 @@ use crate::cipher::{Kernel, Unsupported};
 use crate::classifier::Group;
 use crate::counters::Counters;
 use crate::queues::Queues;
+use crate::tap::Tap;
 
 const SIDS: usize = Sid::MAX.index() + 1;
 
@@ -42,11 +43,13 @@ pub struct Layout {
 pub fn create(layout: Layout) -> Result<(Writer, Vec<Reader>), Unsupported> {
     layout.kernel.check()?;
     let domains = (0..layout.domains).map(|_| Domain::new(layout.max_hosts)).collect();
-    let (publisher, subscribers) = publish::share(Tables { domains, groups: slots() }, layout.workers);
+    let (publisher, subscribers) =
+        publish::share(Tables { domains, groups: slots(), tap: Slot::default() }, layout.workers);
     Ok((Writer::new(publisher, layout), subscribers.into_iter().map(Reader).collect()))
 }
 
 struct Tables {
+    tap: Slot<Tap>,
     domains: Box<[Domain]>,
     groups: Box<[Slot<Group>; GroupId::MAX.index() + 1]>,
 }

@@ -13,6 +13,7 @@ use super::{Domain, Keys, Modem, ModemId, MulticastMap, Sighting, Tables};
 use crate::classifier::Action;
 use crate::counters::Counters;
 use crate::queues::Queues;
+use crate::tap::{Filtering, Tap};
 use crate::{Direction, DropReason, Millis, Stage};
 
 /// One worker's right to read the tables.
@@ -23,10 +24,20 @@ impl Reader {
     #[inline]
     pub fn with_view<R>(&mut self, domain: usize, now: Millis, work: impl FnOnce(&View<'_>) -> R) -> R {
         let pinned = self.0.pin();
-        let domain = &pinned.state().domains[domain];
+        let (index, domain) = (domain, &pinned.state().domains[domain]);
+        let tap = pinned.load(&pinned.state().tap).filter(|tap| tap.watches(index));
         // Read before any table, so that a sighting is always in the tables or in the journal after this.
         let journal_start = domain.journal.applied();
-        work(&View { pinned: &pinned, domain, journal_start, now, lap_start: dpdk::cycles().into() })
+        work(&View {
+            pinned: &pinned,
+            domain,
+            index,
+            journal_start,
+            now,
+            tap,
+            last_filter: None.into(),
+            lap_start: dpdk::cycles().into(),
+        })
     }
 }
 
@@ -37,6 +48,11 @@ pub struct View<'a> {
     journal_start: u64,
     pub(crate) now: Millis,
     lap_start: Cell<u64>,
+    /// The domain's place in the tables.
+    pub(crate) index: usize,
+    pub(crate) tap: Option<&'a Tap>,
+    /// Kept only for a tap, which takes it.
+    pub(crate) last_filter: Cell<Option<Filtering>>,
 }
 
 impl<'a> View<'a> {
@@ -89,12 +105,16 @@ impl<'a> View<'a> {
 
     /// Runs a packet through a filter group, and counts the rule that decides.
     #[inline(always)]
-    pub fn filter(&self, group: GroupId, ip: &Ip<'_>) -> Result<(), DropReason> {
-        let Some(group) = self.pinned.load(&self.pinned.state().groups[group.index()]) else { return Ok(()) };
+    pub fn filter(&self, id: GroupId, ip: &Ip<'_>) -> Result<(), DropReason> {
+        let Some(group) = self.pinned.load(&self.pinned.state().groups[id.index()]) else { return Ok(()) };
         if ip.hides_transport_header() {
             return Err(DropReason::HiddenHeader);
         }
-        match group.classify(ip, self.pinned.index()).action {
+        let outcome = group.classify(ip, self.pinned.index());
+        if self.tap.is_some() {
+            self.last_filter.set(Some((id, (outcome.index != 0).then_some((outcome.index, outcome.action)))));
+        }
+        match outcome.action {
             Action::Accept => Ok(()),
             Action::Drop => Err(DropReason::Filtered),
         }
@@ -113,6 +133,14 @@ impl<'a> View<'a> {
     #[inline]
     pub(crate) fn counters(&self, direction: Direction) -> &'a Counters {
         &self.domain.counters[direction as usize]
+    }
+
+    /// Offers a whole MAC frame to any capture.
+    #[inline(always)]
+    pub(crate) fn capture(&self, direction: Direction, modem: Option<Sid>, frame: &[u8]) {
+        if let Some(tap) = self.tap {
+            tap.capture(self, direction, modem, frame);
+        }
     }
 
     /// Charges the time since the last call to `stage`.

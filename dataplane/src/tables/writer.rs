@@ -11,6 +11,7 @@ use sheath_wire::{GroupId, MacAddr, Said, Sid};
 use super::publish::Publisher;
 use super::{Domain, Keys, Layout, Modem, ModemId, MulticastMap, Sighting, Tables};
 use crate::classifier::{Group, Matches, RuleIndex, Rules};
+use crate::tap::Tap;
 use crate::{Direction, Event, Inbound, ModemTotals, Totals};
 
 /// The only way to change the tables.
@@ -90,6 +91,11 @@ impl Writer {
             Arc::new(Group::compile(rules, self.layout.kernel, matches.clone()))
         });
         self.publisher.replace(|tables| &tables.groups[id.index()], group);
+    }
+
+    /// Replaces the one trace or capture.
+    pub fn set_tap(&mut self, tap: Option<Arc<Tap>>) {
+        self.publisher.replace(|tables| &tables.tap, tap);
     }
 
     /// How many packets any rule at this place has ever decided.

@@ -32,6 +32,17 @@ impl Device {
             && name.chars().all(|c| c.is_ascii_hexdigit() || ":.".contains(c))
     }
 
+    /// In the kernel's spelling.
+    pub fn pci_address(&self) -> Option<String> {
+        let domain = if self.name().matches(':').count() == 1 { "0000:" } else { "" };
+        self.is_pci().then(|| format!("{domain}{}", self.name().to_lowercase()))
+    }
+
+    /// The interface of a `net_af_packet` device.
+    pub(crate) fn packet_interface(&self) -> Option<&str> {
+        self.argument("iface").filter(|_| self.name().starts_with("net_af_packet"))
+    }
+
     /// Whether it may be given any number of queues. Devices such as memif must agree on that with a peer.
     pub(crate) fn chooses_its_queues(&self) -> bool {
         self.is_pci() || ["net_tap", "net_null"].iter().any(|driver| self.name().starts_with(driver))
@@ -39,15 +50,13 @@ impl Device {
 
     /// Checks the host, and returns the string to probe with the room that the port's buffers need.
     pub(crate) fn prepare(&self, max_frame: usize) -> Result<(String, usize), Error> {
-        if self.is_pci() {
-            let domain = if self.name().matches(':').count() == 1 { "0000:" } else { "" };
-            let address = format!("{domain}{}", self.name().to_lowercase());
-            if !Path::new("/sys/bus/pci/devices").join(&address).exists() {
-                return Err(Error::NoPciDevice(address));
-            }
+        if let Some(address) =
+            self.pci_address().filter(|address| !Path::new("/sys/bus/pci/devices").join(address).exists())
+        {
+            return Err(Error::NoPciDevice(address));
         }
-        match self.argument("iface") {
-            Some(interface) if self.name().starts_with("net_af_packet") => {
+        match self.packet_interface() {
+            Some(interface) => {
                 self.prepare_interface(interface, max_frame)?;
                 self.with_packet_ring(max_frame)
             }

@@ -216,7 +216,13 @@ impl<'a> Setup<'a> {
     }
 
     fn into_queues(self, receivers: u16, transmitters: u16) -> Queues {
-        let (port, pool) = (Arc::new(Started(self.id)), self.pool);
+        let (port, pool) = (
+            Arc::new(Started {
+                id: self.id,
+                interface: self.device.packet_interface().and_then(|name| c_string(name).ok()),
+            }),
+            self.pool,
+        );
         // SAFETY: the port has started.
         let status = unsafe { sys::rte_eth_promiscuous_enable(self.id) };
         if let Err(error) = self.check("make promiscuous", status) {

@@ -1,24 +1,29 @@
 //! The queues of a started port. Each has one user.
 
+use std::ffi::CString;
 use std::sync::Arc;
 
 use dpdk_sys as sys;
 
-use crate::{Mbuf, Pool};
+use crate::{Mbuf, Monitor, Pool};
 
 /// Vector drivers receive in multiples of at most this many packets, and return none if asked for fewer.
 const BURST: usize = 32;
 
 /// Closes its port when the last queue is dropped.
 #[derive(Debug)]
-pub(crate) struct Started(pub(crate) u16);
+pub(crate) struct Started {
+    pub(crate) id: u16,
+    /// The kernel's interface, for a driver that never asks it for the link's state.
+    pub(crate) interface: Option<CString>,
+}
 
 impl Drop for Started {
     fn drop(&mut self) {
         // SAFETY: all queues have been dropped, so no burst is in progress.
         unsafe {
-            sys::rte_eth_dev_stop(self.0);
-            sys::rte_eth_dev_close(self.0);
+            sys::rte_eth_dev_stop(self.id);
+            sys::rte_eth_dev_close(self.id);
         }
     }
 }
@@ -35,13 +40,17 @@ impl Receiver {
     #[inline]
     pub fn receive(&mut self, packets: &mut Vec<Mbuf>) {
         // SAFETY: we alone use this queue, and it gives away the buffers that it counts.
-        unsafe { fill(packets, |spare, room| sys::rte_eth_rx_burst(self.port.0, self.queue, spare, room)) }
+        unsafe { fill(packets, |spare, room| sys::rte_eth_rx_burst(self.port.id, self.queue, spare, room)) }
+    }
+
+    pub fn monitor(&self) -> Monitor {
+        Monitor(self.port.clone())
     }
 
     /// The NUMA node of the device, and of its buffers, if it has one.
     pub fn node(&self) -> Option<usize> {
         // SAFETY: the port is open.
-        usize::try_from(unsafe { sys::rte_eth_dev_socket_id(self.port.0) }).ok()
+        usize::try_from(unsafe { sys::rte_eth_dev_socket_id(self.port.id) }).ok()
     }
 }
 
@@ -64,7 +73,7 @@ impl Transmitter {
     #[inline]
     pub fn transmit(&mut self, packets: &mut Vec<Mbuf>) {
         // SAFETY: we alone use this queue, and it owns the buffers that it counts.
-        unsafe { empty(packets, |start, len| sys::rte_eth_tx_burst(self.port.0, self.queue, start, len)) }
+        unsafe { empty(packets, |start, len| sys::rte_eth_tx_burst(self.port.id, self.queue, start, len)) }
     }
 }
 

@@ -1,0 +1,46 @@
+//! A secret in the configuration, or in a file of its own. No error message repeats one.
+
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+use super::source::Source;
+use crate::failure::Failure;
+use crate::files;
+
+#[derive(Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub(super) enum Secret {
+    Text(String),
+    File(PathBuf),
+}
+
+impl TryFrom<toml::Value> for Secret {
+    type Error = &'static str;
+
+    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
+        let file =
+            value.as_table().filter(|table| table.len() == 1).and_then(|table| table.get("file")?.as_str());
+        match (value.as_str(), file) {
+            (Some(text), _) if !text.is_empty() => Ok(Self::Text(text.into())),
+            (_, Some(path)) => Ok(Self::File(path.into())),
+            _ => Err("it must be a string in quotes, and not empty, or { file = \"PATH\" }"),
+        }
+    }
+}
+
+impl Secret {
+    /// The line end that an editor adds to a file is no part of the secret.
+    pub(super) fn reveal(&self, source: &Source, key: &str) -> Result<Vec<u8>, Failure> {
+        let path = match self {
+            Self::Text(text) => return Ok(text.clone().into_bytes()),
+            Self::File(path) => source.resolve(path),
+        };
+        let mistake =
+            |cause: &dyn std::fmt::Display| source.mistake(key, format!("{} {cause}", path.display()));
+        match files::read_text(&path).map_err(|cause| mistake(&cause))?.trim_end_matches('\n') {
+            "" => Err(mistake(&"is empty")),
+            text => Ok(text.into()),
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! One sentence on why a modem is or is not passing traffic.
+
+use sheath_control::status::{ModemStatus, State};
+use sheath_wire::bpkm::Fault;
+
+/// The first obstacle on the way from registration to traffic.
+pub(crate) fn diagnose(modem: &ModemStatus, has_next_hop: bool) -> String {
+    let (history, mac) = (&modem.history, modem.mac);
+    let why = |fault: &Option<Fault>| {
+        fault.as_ref().map_or("no reason is recorded", |fault| &fault.text).to_owned()
+    };
+    let obstacle = match modem.state {
+        State::RejectMic | State::RejectSettings => {
+            format!(
+                "its registration was refused: {}",
+                history.registration_refusal.as_deref().unwrap_or("no reason is recorded")
+            )
+        }
+        State::RejectAuth => format!("its authorization was refused: {}", why(&history.auth_reject)),
+        State::RejectKey => format!("its Key Request was refused: {}", why(&history.key_reject)),
+        _ if !has_next_hop => {
+            "the cable side's next hop does not answer ARP, so nothing can be sent downstream".into()
+        }
+        State::Expired => "its authorization ran out, and it has not asked for another".into(),
+        State::Ranged => "it has not registered, so only its own traffic can pass".into(),
+        State::Registered { .. } if modem.privacy => "it needs privacy, and has not been authorized".into(),
+        State::Authorized { .. } if history.auth_invalid.is_some() => {
+            format!("it has no traffic keys, and its last Key Request failed: {}", why(&history.auth_invalid))
+        }
+        State::Authorized { .. } => "it is authorized, and has not asked for traffic keys".into(),
+        _ if !modem.network_access => "its configuration file turns network access off".into(),
+        State::Keyed { .. } | State::Registered { .. } => {
+            let how = modem
+                .suite
+                .filter(|_| modem.privacy)
+                .map_or("in the clear".into(), |suite| format!("under {suite}"));
+            let drops = [("downstream", modem.downstream), ("upstream", modem.upstream)]
+                .into_iter()
+                .filter_map(|(way, traffic)| {
+                    Some(format!(
+                        " Dropped {way}: {}, most recently as {}.",
+                        traffic.drops, traffic.last_drop?
+                    ))
+                });
+            let drops: String = drops.collect();
+            let advice =
+                if drops.is_empty() { String::new() } else { format!(" `sheath trace {mac}` shows why.") };
+            return match modem.downstream.frames + modem.upstream.frames {
+                0 => format!("It can pass traffic {how}, but none has passed yet.{drops}{advice}"),
+                _ => format!("It has passed traffic {how}.{drops}{advice}"),
+            };
+        }
+    };
+    format!("It passes no subscriber traffic, because {obstacle}.")
+}
