@@ -1,5 +1,5 @@
 # Pass options with ARGS, as in: make demo ARGS="--modems 1000"
-.PHONY: demo build test lint bench
+.PHONY: demo build test lint bench deb test-install
 
 demo: build
 	@cargo run --quiet --release --locked --package sheath -- demo $(ARGS)
@@ -16,8 +16,15 @@ lint:
 	@deploy/install-deps.sh test
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets --locked -- -D warnings
-	shellcheck .ci/run deploy/*.sh
+	deploy/lint.sh
 
 bench:
 	@deploy/install-deps.sh bench
 	@cargo run --release --locked --package sheath-bench -- $(ARGS)
+
+deb: build
+	@deploy/build-deb.sh $(or $(CARGO_TARGET_DIR),target)/release/sheath target/deb
+
+test-install: deb
+	@deploy/install-deps.sh test
+	deploy/test-install.sh target/deb/sheath_*.deb

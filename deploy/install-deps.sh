@@ -6,7 +6,8 @@ set -euo pipefail
 declare -r level="${1:-build}"
 declare -ar build=(build-essential pkg-config libclang-dev libdpdk-dev libssl-dev libsqlite3-dev)
 declare -ar bench=(libipsec-mb-dev snmpd)
-declare -ar test=(tshark snmp snmptrapd iproute2 iputils-ping ethtool netcat-openbsd openssl shellcheck)
+declare -ar test=(tshark snmp snmptrapd iproute2 iputils-ping ethtool netcat-openbsd openssl shellcheck curl
+    prometheus systemd tmux man-db python3-venv debootstrap)
 
 declare -a wanted
 case "$level" in

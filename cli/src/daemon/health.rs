@@ -1,10 +1,11 @@
 //! Whether the daemon is alive and ready. The control thread judges; any thread can ask, even while that one is stalled.
 
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use dpdk::Monitor;
-use sd_notify::NotifyState;
 use sheath_control::Cmts;
 use sheath_dataplane::Direction;
 
@@ -141,13 +142,20 @@ impl Health {
             tracing::info!("every worker is polling, every link is up, and every next hop is known");
         }
         if new.faults.is_empty() {
-            notify(NotifyState::Watchdog);
+            notify("WATCHDOG=1");
         }
         *self.vitals.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner()) = new;
     }
 }
 
-/// Does nothing unless systemd started the daemon.
-pub(super) fn notify(state: NotifyState<'_>) {
-    let _ = sd_notify::notify(&[state]);
+/// Does nothing unless systemd started the daemon. It never waits, or a busy systemd would hold up key replies.
+pub(super) fn notify(state: &str) {
+    let Ok(name) = std::env::var("NOTIFY_SOCKET") else { return };
+    let address = name
+        .strip_prefix('@')
+        .map_or_else(|| SocketAddr::from_pathname(&name), SocketAddr::from_abstract_name);
+    let _ = UnixDatagram::unbound().and_then(|socket| {
+        socket.set_nonblocking(true)?;
+        socket.send_to_addr(state.as_bytes(), &address?)
+    });
 }

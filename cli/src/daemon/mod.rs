@@ -26,7 +26,6 @@ pub(crate) use ports::Ports;
 use rand::rand_core::UnwrapErr;
 use rand::rngs::SysRng;
 use reload::Unchangeable;
-use sd_notify::NotifyState;
 use sheath_control::Cmts;
 use sheath_control::certs::TrustStore;
 use sheath_control::provisioning::{Manager, Store};
@@ -110,14 +109,14 @@ pub(crate) fn run(path: &Path) -> Result<(), Failure> {
         .chain(daemon.metrics.map(|address| format!(", metrics {address}")))
         .collect();
     print(&format!("{ready}{agent}\n"))?;
-    health::notify(NotifyState::Ready);
+    health::notify("READY=1");
     while !stop.load(Ordering::Relaxed) {
         daemon.turn(IDLE_WAIT, None)?;
         if hangup.swap(false, Ordering::Relaxed) {
             reload::reload(&mut daemon, path, &running);
         }
     }
-    health::notify(NotifyState::Stopping);
+    health::notify("STOPPING=1");
     tracing::info!("stopping");
     Ok(())
 }

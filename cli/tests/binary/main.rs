@@ -3,7 +3,11 @@
 mod configuration;
 mod daemon;
 mod demo;
+mod deploy;
 mod hosts;
 mod import;
+mod inspect;
+mod monitoring;
+mod observe;
 mod snmp;
 mod support;

@@ -129,8 +129,13 @@ impl Place {
 
     /// Starts the daemon on `sheath.toml`, and waits until it is ready.
     pub(crate) fn daemon(&self) -> Process {
+        self.daemon_by("sheath")
+    }
+
+    /// `launcher` ends in the binary, as in `env A=1 sheath`.
+    pub(crate) fn daemon_by(&self, launcher: &str) -> Process {
         let (mut daemon, mut line) =
-            (self.spawn("sheath run --config sheath.toml", "daemon.log"), String::new());
+            (self.spawn(&format!("{launcher} run --config sheath.toml"), "daemon.log"), String::new());
         BufReader::new(daemon.0.as_mut().unwrap().stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
         assert!(line.starts_with("ready"), "{line}{}", self.read("daemon.log"));
         daemon

@@ -1,0 +1,136 @@
+# One group of MAC domains, in one pod. For another group, copy this file and change "sheath-a" throughout.
+# It needs the SR-IOV device plugin with vfio-pci, 2 MiB huge pages, the kubelet's static CPU manager, and:
+#   kubectl create secret generic sheath-a --from-file=shared-secret --from-file=snmp-auth \
+#     --from-file=snmp-privacy --from-file=root.pem
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: sheath-a
+data:
+  sheath.toml: |
+    [dpdk]
+    eal_args = ["--in-memory"]
+    worker_cores = "allowed"
+
+    [[domain]]
+    if_index = 1
+    mac = "02:00:00:00:00:01"
+    network = { device = "env:PCIDEVICE_EXAMPLE_COM_SHEATH_NETWORK", vlan = 101 }
+    [domain.cable]
+    device = "env:PCIDEVICE_EXAMPLE_COM_SHEATH_CABLE"
+    local_ip = "192.0.2.1"
+    remote_ip = "192.0.2.2"
+    depi_id = 4097
+    uepi_id = 4098
+
+    [[domain]]
+    if_index = 2
+    mac = "02:00:00:00:00:02"
+    network = { device = "env:PCIDEVICE_EXAMPLE_COM_SHEATH_NETWORK", vlan = 102 }
+    [domain.cable]
+    device = "env:PCIDEVICE_EXAMPLE_COM_SHEATH_CABLE"
+    local_ip = "192.0.2.3"
+    remote_ip = "192.0.2.4"
+    depi_id = 4099
+    uepi_id = 4100
+
+    [registration]
+    shared_secret = { file = "shared-secret" }
+
+    [privacy]
+    root_certs = ["root.pem"]
+
+    [metrics]
+    listen = "0.0.0.0:9184"
+
+    [snmp]
+    listen = ["0.0.0.0:1161"]
+    [[snmp.user]]
+    name = "noc"
+    auth = "sha256"
+    auth_password = { file = "snmp-auth" }
+    privacy = "aes128"
+    privacy_password = { file = "snmp-privacy" }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: sheath-a
+spec:
+  selector:
+    app.kubernetes.io/instance: sheath-a
+  # A pod whose link is down is not ready, and that is when it most needs watching.
+  publishNotReadyAddresses: true
+  ports:
+    - { name: metrics, port: 9184, targetPort: metrics }
+    - { name: snmp, port: 161, targetPort: snmp, protocol: UDP }
+---
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: sheath-a
+spec:
+  # A domain's keys have one owner, so never raise this.
+  replicas: 1
+  serviceName: sheath-a
+  selector:
+    matchLabels:
+      app.kubernetes.io/instance: sheath-a
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: sheath
+        app.kubernetes.io/instance: sheath-a
+    spec:
+      automountServiceAccountToken: false
+      securityContext:
+        seccompProfile: { type: RuntimeDefault }
+      containers:
+        - name: sheath
+          image: sheath:0.1.0
+          ports:
+            - { name: metrics, containerPort: 9184 }
+            - { name: snmp, containerPort: 1161, protocol: UDP }
+          # Limits alone, with whole cores, make the cores exclusive: one for control, and two workers.
+          resources:
+            limits:
+              cpu: "3"
+              memory: 2Gi
+              hugepages-2Mi: 512Mi
+              example.com/sheath_network: "1"
+              example.com/sheath_cable: "1"
+          # It runs as root, which owns the vfio devices, with only the right to lock memory for DMA.
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: { drop: [ALL], add: [IPC_LOCK] }
+          startupProbe:
+            httpGet: { path: /healthz, port: metrics }
+            periodSeconds: 1
+            failureThreshold: 60
+          livenessProbe:
+            httpGet: { path: /healthz, port: metrics }
+            periodSeconds: 3
+          readinessProbe:
+            httpGet: { path: /readyz, port: metrics }
+            periodSeconds: 3
+          volumeMounts:
+            - { name: configuration, mountPath: /etc/sheath, readOnly: true }
+            - { name: state, mountPath: /var/lib/sheath }
+            - { name: run, mountPath: /run/sheath }
+      volumes:
+        - name: configuration
+          projected:
+            defaultMode: 256
+            sources:
+              - configMap: { name: sheath-a }
+              - secret: { name: sheath-a }
+        - name: run
+          emptyDir: { medium: Memory }
+  volumeClaimTemplates:
+    - metadata:
+        name: state
+      spec:
+        accessModes: [ReadWriteOncePod]
+        resources:
+          requests: { storage: 1Gi }
