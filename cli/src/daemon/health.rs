@@ -74,7 +74,7 @@ pub(crate) struct Health {
 }
 
 impl Health {
-    pub(super) fn new(
+    pub(crate) fn new(
         lanes: impl Iterator<Item = (usize, Direction, usize)>,
         ports: Vec<(String, Monitor)>,
     ) -> Self {

@@ -67,6 +67,12 @@ pub(crate) fn run(path: &Path) -> Result<(), Failure> {
     }
 }
 
+#[cfg(feature = "fuzzing")]
+pub(crate) fn to_toml(text: &str) -> Option<String> {
+    let statements = Some(lines::statements(text)).filter(|statements| !statements.is_empty())?;
+    Some(convert(&statements).ok()?.0)
+}
+
 fn convert(statements: &[(Line<'_>, Statement)]) -> Result<(String, Remarks), Failure> {
     let (mut remarks, mut defaults) = (Remarks::default(), Defaults::default());
     let mut groups = BTreeMap::<GroupId, BTreeMap<RuleIndex, Draft<'_>>>::new();

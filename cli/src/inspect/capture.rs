@@ -1,8 +1,7 @@
 //! Reads a capture twice: once to find what each pseudowire carries, and once to count its frames.
 
 use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::Seek;
+use std::io::{Read, Seek};
 use std::net::IpAddr;
 
 use pcap_file::DataLink;
@@ -66,7 +65,7 @@ impl Format {
 /// Its two ends and its ID.
 type Session = (IpAddr, IpAddr, u32);
 
-pub(super) fn examine(mut file: File, format: Format) -> Result<Value, String> {
+pub(super) fn examine(mut file: impl Read + Seek, format: Format) -> Result<Value, String> {
     let mut votes = BTreeMap::<Session, BTreeMap<Carriage, u64>>::new();
     read(&mut file, format, &mut |link, packet| {
         let frame = as_ethernet(link, packet).unwrap_or_default();
@@ -133,7 +132,7 @@ pub(super) fn render(found: &Value) -> String {
 
 /// Returns why it stopped early, if it did. A capture whose writer was killed still has much to tell.
 fn read(
-    file: &mut File,
+    file: &mut (impl Read + Seek),
     format: Format,
     take: &mut dyn FnMut(DataLink, &[u8]),
 ) -> Result<Option<String>, String> {

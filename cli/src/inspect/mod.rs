@@ -7,8 +7,8 @@ mod modem_file;
 mod pseudowire;
 
 use std::fs::File;
-use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::io::{Read, Seek};
+use std::path::PathBuf;
 
 use serde_json::Value;
 
@@ -31,13 +31,18 @@ pub(crate) struct Options {
 type Finding = (Value, fn(&Value) -> String);
 
 pub(crate) fn run(options: &Options) -> Result<(), Failure> {
-    let (found, render) = examine(&options.file, options.secret.as_deref())
+    let file = File::open(&options.file).map_err(|cause| files::Error::Io(cause).into());
+    let (found, render) = file
+        .and_then(|file| examine(file, options.secret.as_deref()))
         .map_err(|cause| Failure::Usage(format!("{} {cause}", options.file.display())))?;
     print(&if options.json { format!("{found:#}\n") } else { render(&found) })
 }
 
-fn examine(path: &Path, secret: Option<&str>) -> Result<Finding, Box<dyn std::error::Error>> {
-    let (mut file, mut bytes) = (File::open(path).map_err(files::Error::Io)?, Vec::new());
+pub(crate) fn examine(
+    mut file: impl Read + Seek,
+    secret: Option<&str>,
+) -> Result<Finding, Box<dyn std::error::Error>> {
+    let mut bytes = Vec::new();
     file.by_ref().take(4).read_to_end(&mut bytes).map_err(files::Error::Io)?;
     if let Some(format) = capture::Format::of(&bytes) {
         return Ok((capture::examine(file, format)?, capture::render));

@@ -20,11 +20,11 @@ use crate::files::to_pem;
 const MAX_REFUSED: usize = 100;
 
 /// Turns readings into JSON, on the client's thread, so that a long list does not hold up key replies.
-pub(super) type Render = Box<dyn FnOnce() -> Value + Send>;
-pub(super) type Refusal = Box<dyn Error + Send + Sync>;
+pub(crate) type Render = Box<dyn FnOnce() -> Value + Send>;
+pub(crate) type Refusal = Box<dyn Error + Send + Sync>;
 
 /// Returns `None` for a change.
-pub(super) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>, Refusal> {
+pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>, Refusal> {
     let cmts = &mut core.manager.cmts;
     match request {
         Request::Modems => {

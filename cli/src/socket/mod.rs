@@ -16,6 +16,8 @@ use sheath_control::certs::Trust;
 use sheath_control::{AuthReset, NewModem};
 use sheath_wire::{GroupId, MacAddr, Said};
 pub(crate) use tap::MAX_COUNT;
+#[cfg(feature = "fuzzing")]
+pub(crate) use {handler::handle, server::parse};
 
 use crate::config::filter::Filter;
 use crate::failure::Failure;

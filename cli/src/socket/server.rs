@@ -84,7 +84,7 @@ fn serve(mut stream: UnixStream, jobs: &Jobs) -> io::Result<()> {
     }
 }
 
-fn parse(line: &[u8]) -> Result<Request, String> {
+pub(crate) fn parse(line: &[u8]) -> Result<Request, String> {
     let malformed = |cause| format!("the request is malformed: {cause}");
     let mut fields: serde_json::Map<String, Value> = serde_json::from_slice(line).map_err(malformed)?;
     match fields.remove("version") {

@@ -122,7 +122,7 @@ fn tshark_opens_a_capture_as_docsis_and_inspect_reads_the_wire() {
     let ours = place.run("sheath inspect all.pcapng --json").json();
     assert_eq!(json!([ours["mac_frames"], ours["encrypted"], ours["bad_hcs"]]), json!([400, 400, 0]));
 
-    place.run("dumpcap -q -i rf0 -c 600 -w wire.pcapng").ok();
+    place.run("dumpcap -q -i rf0 -i rf1 -a duration:2 -w wire.pcapng").ok();
     let wire = place.run("sheath inspect wire.pcapng --json").json();
     let [down, up] = [0, 1].map(|place| &wire["pseudowires"][place]);
     assert_eq!(

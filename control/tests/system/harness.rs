@@ -14,7 +14,7 @@ use sheath_control::status::{DomainStatus, ModemStatus};
 use sheath_control::{Cmts, Now};
 use sheath_dataplane::DropReason;
 use sheath_dataplane::cipher::Kernel;
-use sheath_dataplane::pipeline::{Buffer, Downstream, Link, Output, Upstream};
+use sheath_dataplane::pipeline::{Downstream, Link, Upstream};
 use sheath_dataplane::tables::{self, Layout, Reader};
 use sheath_modem::pki::{Identity, QuickKeys, TestPki};
 use sheath_modem::{Impairment, Plant, Wiring};
@@ -72,57 +72,7 @@ pub(crate) fn to_host(mac: MacAddr, ip: &str, transport: Transport, payload: &[u
 
 pub(crate) const UDP: Transport = Transport::Udp(4000, 4000);
 
-pub(crate) struct Packet {
-    bytes: Vec<u8>,
-    start: usize,
-}
-
-impl Packet {
-    fn new(bytes: &[u8]) -> Self {
-        Self { bytes: [&[0; 128][..], bytes].concat(), start: 128 }
-    }
-}
-
-impl Buffer for Packet {
-    fn bytes(&self) -> &[u8] {
-        &self.bytes[self.start..]
-    }
-
-    fn bytes_mut(&mut self) -> &mut [u8] {
-        &mut self.bytes[self.start..]
-    }
-
-    fn prepend(&mut self, len: usize) -> Option<&mut [u8]> {
-        self.start = self.start.checked_sub(len)?;
-        Some(&mut self.bytes_mut()[..len])
-    }
-
-    fn append(&mut self, len: usize) -> Option<&mut [u8]> {
-        let end = self.bytes.len();
-        self.bytes.resize(end + len, 0);
-        Some(&mut self.bytes[end..])
-    }
-
-    fn keep(&mut self, start: usize, len: usize) {
-        self.start += start;
-        self.bytes.truncate(self.start + len);
-    }
-}
-
-#[derive(Default)]
-struct Port(Vec<Vec<u8>>);
-
-impl Output for Port {
-    type Buffer = Packet;
-
-    fn copy(&mut self, bytes: &[u8]) -> Option<Packet> {
-        Some(Packet::new(bytes))
-    }
-
-    fn send(&mut self, packet: Packet) {
-        self.0.push(packet.bytes().to_vec());
-    }
-}
+type Port = Vec<Vec<u8>>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Arrival {
@@ -187,7 +137,7 @@ pub(crate) struct Lab {
     pub(crate) on_cable: Vec<Vec<u8>>,
     reader: Reader,
     downstream: Downstream,
-    upstream: Upstream<Packet>,
+    upstream: Upstream<Vec<u8>>,
 }
 
 impl Lab {
@@ -332,23 +282,23 @@ impl Lab {
     pub(crate) fn inject_upstream(&mut self, packets: &[Vec<u8>]) {
         let (mut network, mut mac_software) =
             (Port::default(), self.to_mac_software.as_ref().map(|_| Port::default()));
-        let mut packets = packets.iter().map(|packet| Packet::new(packet)).collect();
+        let mut packets = packets.to_vec();
         self.reader.with_view(0, self.now, |view| {
             self.upstream.forward(view, &mut packets, &mut network, mac_software.as_mut())
         });
-        self.to_network.extend(network.0);
-        self.to_mac_software.iter_mut().zip(mac_software).for_each(|(all, port)| all.extend(port.0));
+        self.to_network.extend(network);
+        self.to_mac_software.iter_mut().zip(mac_software).for_each(|(all, port)| all.extend(port));
     }
 
     /// One burst from the network port.
     pub(crate) fn inject_downstream(&mut self, frames: &[Vec<u8>]) {
-        let mut frames = frames.iter().map(|frame| Packet::new(frame)).collect();
+        let mut frames = frames.to_vec();
         self.run_downstream(|pipeline, view, cable| pipeline.forward(view, &mut frames, cable));
     }
 
     pub(crate) fn inject_from_mac_software(&mut self, message: &[u8]) {
         self.run_downstream(|pipeline, view, cable| {
-            pipeline.send_management(view, &mut vec![Packet::new(message)], cable)
+            pipeline.send_management(view, &mut vec![message.to_vec()], cable)
         });
         self.settle();
     }
@@ -397,7 +347,7 @@ impl Lab {
     fn run_downstream(&mut self, run: impl FnOnce(&mut Downstream, &tables::View<'_>, &mut Port)) -> usize {
         let mut cable = Port::default();
         self.reader.with_view(0, self.now, |view| run(&mut self.downstream, view, &mut cable));
-        for packet in &cable.0 {
+        for packet in &cable {
             let segments = l2tp::Session::parse(packet)
                 .ok()
                 .and_then(|(_, bytes)| psp::Packet::parse(bytes, psp::Table::Downstream));
@@ -417,6 +367,6 @@ impl Lab {
             });
         }
         assert_eq!(self.plant.counters().malformed, 0);
-        cable.0.len()
+        cable.len()
     }
 }

@@ -40,6 +40,45 @@ pub trait Output {
     fn send(&mut self, packet: Self::Buffer);
 }
 
+/// For running the pipelines without DPDK.
+impl Buffer for Vec<u8> {
+    fn bytes(&self) -> &[u8] {
+        self
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        self
+    }
+
+    fn prepend(&mut self, len: usize) -> Option<&mut [u8]> {
+        self.splice(..0, std::iter::repeat_n(0, len));
+        self.get_mut(..len)
+    }
+
+    fn append(&mut self, len: usize) -> Option<&mut [u8]> {
+        let end = self.len();
+        self.resize(end + len, 0);
+        self.get_mut(end..)
+    }
+
+    fn keep(&mut self, start: usize, len: usize) {
+        self.drain(..start);
+        self.truncate(len);
+    }
+}
+
+impl Output for Vec<Vec<u8>> {
+    type Buffer = Vec<u8>;
+
+    fn copy(&mut self, bytes: &[u8]) -> Option<Vec<u8>> {
+        Some(bytes.into())
+    }
+
+    fn send(&mut self, packet: Vec<u8>) {
+        self.push(packet);
+    }
+}
+
 /// A MAC domain's addresses and its pair of pseudowires.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Link {

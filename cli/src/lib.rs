@@ -1,0 +1,130 @@
+//! `sheath`: the daemon, its operator commands, and the lab tools.
+#![forbid(unsafe_code)]
+
+mod config;
+mod daemon;
+mod diagnosis;
+mod doctor;
+mod failure;
+mod files;
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing;
+mod import;
+mod inspect;
+mod lab;
+mod operate;
+mod show;
+mod socket;
+mod table;
+mod tap;
+mod top;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use tracing::level_filters::LevelFilter;
+
+use crate::config::Settings;
+use crate::failure::Failure;
+use crate::files::print;
+
+/// The privacy and filter dataplane of a DOCSIS CMTS.
+///
+/// Exit status: 0 done, 1 failed, 2 wrong usage or configuration.
+#[derive(Parser)]
+#[command(name = "sheath", version)]
+struct Arguments {
+    /// The least severe log lines to print: error, warn, info or debug.
+    #[arg(long, global = true, default_value = "info", value_name = "LEVEL")]
+    log: LevelFilter,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the daemon. Prints a line starting `ready` once it forwards.
+    Run {
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Validate a configuration without touching a port.
+    Check {
+        #[arg(long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Run the daemon and simulated modems in one process. Needs no NIC, huge pages or root.
+    Demo(lab::demo::Options),
+    /// Run simulated modems and their traffic on DPDK ports, against a separate daemon.
+    Sim(Box<lab::sim::Options>),
+    /// Make a test PKI for `sheath sim`: a root, a manufacturer CA, and modem certificates with keys.
+    Pki(lab::pki::Options),
+    /// Turn Cisco or Arris `cable filter group` and `cable submgmt default` lines into Sheath's configuration.
+    Import {
+        /// A saved running configuration, or any part of one.
+        file: PathBuf,
+    },
+    /// Show the running daemon's state.
+    Show(show::Options),
+    #[command(flatten)]
+    Operate(operate::Command),
+    /// Follow a modem's next packets through each stage, with the rule or reason that decided.
+    Trace(tap::TraceOptions),
+    /// Write MAC frames, as they are on the cable, to a pcapng file that Wireshark opens as DOCSIS.
+    Capture(tap::CaptureOptions),
+    /// Watch rates, worker load, drops and modem states.
+    Top(socket::Address),
+    /// Explain a modem configuration file, a certificate or a capture.
+    Inspect(inspect::Options),
+    /// Check this machine's CPU, huge pages, IOMMU, drivers, NUMA and core isolation.
+    Doctor(doctor::Options),
+    /// Print the completion script for a shell.
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder.
+    Man { folder: PathBuf },
+}
+
+/// The command line is the interface. This is a library only so that its parsers can be fuzzed.
+#[doc(hidden)]
+pub fn main() -> ExitCode {
+    let Arguments { log, command } = Arguments::parse();
+    let logger =
+        tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(log).with_target(false);
+    logger.log_internal_errors(false).init();
+    let outcome = match command {
+        Command::Run { config } => daemon::run(&config),
+        Command::Check { config } => Settings::load(&config).and_then(|settings| check(&config, &settings)),
+        Command::Demo(options) => lab::demo::run(&options),
+        Command::Sim(options) => lab::sim::run(&options),
+        Command::Pki(options) => lab::pki::run(&options),
+        Command::Import { file } => import::run(&file),
+        Command::Show(options) => show::run(options),
+        Command::Operate(command) => operate::run(command),
+        Command::Trace(options) => tap::trace(options),
+        Command::Capture(options) => tap::capture(options),
+        Command::Top(address) => top::run(&address),
+        Command::Inspect(options) => inspect::run(&options),
+        Command::Doctor(options) => doctor::run(&options),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "sheath", &mut script);
+            print(&String::from_utf8_lossy(&script))
+        }
+        Command::Man { folder } => std::fs::create_dir_all(&folder)
+            .and_then(|()| clap_mangen::generate_to(Arguments::command(), &folder))
+            .map_err(|cause| Failure::Failed(format!("cannot write into {}: {cause}", folder.display()))),
+    };
+    outcome.map_or_else(|failure| failure.report(), |()| ExitCode::SUCCESS)
+}
+
+fn check(path: &std::path::Path, settings: &Settings) -> Result<(), Failure> {
+    settings.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    let rules: usize = settings.provisions.filters.values().map(|rules| rules.len()).sum();
+    let (domains, warnings) = (settings.provisions.config.domains.len(), settings.warnings.len());
+    print(&format!(
+        "{} is valid (MAC domains: {domains}, filter rules: {rules}, warnings: {warnings})\n",
+        path.display()
+    ))
+}
