@@ -1,5 +1,5 @@
 # Pass options with ARGS, as in: make demo ARGS="--modems 1000"
-.PHONY: demo build test lint bench deb test-install
+.PHONY: demo build test lint bench soak fuzz deb test-install
 
 demo: build
 	@cargo run --quiet --release --locked --package sheath -- demo $(ARGS)
@@ -21,6 +21,14 @@ lint:
 bench:
 	@deploy/install-deps.sh bench
 	@cargo run --release --locked --package sheath-bench -- $(ARGS)
+
+soak:
+	@deploy/install-deps.sh test
+	SHEATH_SOAK_SECONDS=$(or $(SECONDS),600) CI=true cargo test --release --locked --package sheath --test binary -- soak --nocapture
+
+fuzz:
+	@deploy/install-deps.sh build
+	fuzz/run.sh $(or $(SECONDS),300) $(ARGS)
 
 deb: build
 	@deploy/build-deb.sh $(or $(CARGO_TARGET_DIR),target)/release/sheath target/deb

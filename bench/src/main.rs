@@ -8,6 +8,7 @@ mod latency;
 mod measure;
 mod pipeline;
 mod plot;
+mod restart;
 mod site;
 mod stages;
 mod tester;
@@ -47,7 +48,7 @@ fn main() -> ExitCode {
         .chain(control::cases())
         .chain(walk::cases())
         .partition(|case| case.name.starts_with(&arguments.only));
-    let reports = [stages::REPORT, latency::REPORT, throughput::REPORT];
+    let reports = [restart::REPORT, stages::REPORT, latency::REPORT, throughput::REPORT];
     let is_wanted = |report: &&Report| report.name.starts_with(&arguments.only);
     if cases.is_empty() && !reports.iter().any(|report| is_wanted(&report)) {
         let names: Vec<_> =

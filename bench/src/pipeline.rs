@@ -120,10 +120,10 @@ fn two_workers() -> Pass {
 fn churned() -> Pass {
     let mut site = Site::online(Suite::Des56, SMALL);
     let (mut pass, running) = (downstream_pass(&mut site, Sizes::Mix), Arc::new(()));
-    let (Site { mut workers, mut domains, cmts, .. }, watched) = (site, Arc::downgrade(&running));
+    let (Site { mut workers, mut domains, cmts, key_state, .. }, watched) = (site, Arc::downgrade(&running));
     let churn = std::thread::spawn(move || churn(cmts, &watched));
     Box::new(move || {
-        assert!(Arc::weak_count(&running) > 0 && !churn.is_finished());
+        assert!(key_state.path().exists() && Arc::weak_count(&running) > 0 && !churn.is_finished());
         pass(&mut workers[0], &mut domains)
     })
 }

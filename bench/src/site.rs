@@ -1,5 +1,6 @@
 //! A CMTS with real workers on DPDK ring ports, and simulated modems that come online through BPKM.
 
+use std::rc::Rc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
@@ -9,6 +10,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 use sheath_control::certs::{Certificate, Source, Trust, TrustStore};
 use sheath_control::config::{Config, DomainConfig, PrivacyPolicy, SubscriberDefaults};
+use sheath_control::restart::Run;
 use sheath_control::{Cmts, Now};
 use sheath_dataplane::cipher::Kernel;
 use sheath_dataplane::classifier::{Action, Rule, RuleIndex, Rules};
@@ -21,9 +23,11 @@ use sheath_modem::{Plant, Wiring};
 use sheath_wire::settings::Settings;
 use sheath_wire::{GroupId, MAX_FRAME, MacAddr, Sid, Suite};
 
+use tempfile::TempDir;
+
 use crate::cores;
 
-/// The clock stands still, so no key expires during a run. The date is in 2030.
+/// The clock stands still, so no key expires during a run, and no rate limit may apply. The date is in 2030.
 pub(crate) const NOW: Now = Now { millis: 0, unix: Some(1_900_000_000) };
 /// The group that every modem is bound to.
 pub(crate) const GROUP: GroupId = GroupId::MAX;
@@ -87,11 +91,46 @@ pub(crate) struct Site {
     pub(crate) domains: Vec<Surroundings>,
     pub(crate) cost: Cost,
     suite: Suite,
+    /// Keys are saved as they are in the daemon.
+    pub(crate) key_state: Rc<TempDir>,
 }
 
 impl Site {
     /// With room for `modems` in each domain, and none online.
     pub(crate) fn empty(suite: Suite, (domain_count, modems): (usize, usize), workers: usize) -> Self {
+        Self::start(
+            suite,
+            (domain_count, modems),
+            workers,
+            tempfile::tempdir().expect("there is a folder for temporary files").into(),
+            1,
+        )
+    }
+
+    /// Another CMTS, from this one's key state and with its modems. Returns it with the time that it took to start.
+    pub(crate) fn restart(self) -> (Self, Duration) {
+        let Self { cmts, workers, domains, suite, key_state, .. } = self;
+        let (shape, count) = ((domains.len(), domains[0].plant.modems().len()), workers.len());
+        drop((cmts, workers));
+        let start = Instant::now();
+        let mut site = Self::start(suite, shape, count, key_state, 2);
+        let time = start.elapsed();
+        site.domains.iter_mut().zip(domains).for_each(|(new, old)| new.plant = old.plant);
+        (site, time)
+    }
+
+    pub(crate) fn key_state_bytes(&self) -> u64 {
+        let files = self.key_state.path().read_dir().into_iter().flatten().flatten();
+        files.filter_map(|file| Some(file.metadata().ok()?.len())).sum()
+    }
+
+    fn start(
+        suite: Suite,
+        (domain_count, modems): (usize, usize),
+        workers: usize,
+        key_state: Rc<TempDir>,
+        run: u32,
+    ) -> Self {
         static SITES: AtomicUsize = AtomicUsize::new(0);
         let (kernel, name) = (Kernel::best(), format!("site{}", SITES.fetch_add(1, Ordering::Relaxed)));
         let ports = Port::ring_pairs(*EAL, &name, MAX_FRAME, 2 * domain_count as u16);
@@ -107,7 +146,8 @@ impl Site {
                 Lane::pair(index, link, kernel, [network, cable], None)
                     .expect("the best kernel is available"),
             );
-            let privacy = PrivacyPolicy { suites: vec![suite], ..Default::default() };
+            let privacy =
+                PrivacyPolicy { suites: vec![suite], admission_rate: u32::MAX, ..Default::default() };
             configs.push(DomainConfig {
                 if_index: index as u32 + 1,
                 link,
@@ -134,9 +174,10 @@ impl Site {
         let config = Config { domains: configs, shared_secret: None, subscribers };
         let mut cmts = Cmts::new(config, trust, writer, StdRng::seed_from_u64(1), NOW);
         cmts.set_filter_group(GROUP, rules(0)).expect("the rules are valid");
+        cmts.resume(key_state.path(), Run { boot: String::new(), origin: 0, store: Vec::new(), number: run });
         let workers =
             readers.into_iter().zip(hands).map(|(reader, lanes)| Worker::new(reader, lanes)).collect();
-        Self { cmts, workers, domains, cost: Cost::default(), suite }
+        Self { cmts, workers, domains, cost: Cost::default(), suite, key_state }
     }
 
     /// With `modems` online in each domain, each with one learned host.

@@ -69,7 +69,8 @@ struct Machine<'a> {
 }
 
 pub(crate) fn run(options: &Options) -> Result<(), Failure> {
-    let installed = Some(PathBuf::from(crate::config::INSTALLED)).filter(|path| path.exists());
+    let installed =
+        Some(PathBuf::from(crate::config::INSTALLED)).filter(|path| path.try_exists().unwrap_or(true));
     let settings = options.config.clone().or(installed).map(|path| Settings::load(&path)).transpose()?;
     let fixed = settings.map(|settings| settings.fixed);
     let devices = fixed.iter().flat_map(|fixed| &fixed.devices).flat_map(|domain| domain.all());
@@ -220,7 +221,12 @@ impl Machine<'_> {
                 format!("other tasks may take worker cores {list}, and each pause can lose packets");
             let remedy =
                 boot_with(&format!("isolcpus=managed_irq,domain,{list} nohz_full={list} rcu_nocbs={list}"));
-            Check::bad("Core isolation", Status::Warn, finding, remedy)
+            Check::bad(
+                "Core isolation",
+                Status::Warn,
+                finding,
+                format!("Set dpdk.worker_cores = [{list}], then: {remedy}"),
+            )
         } else if let Some((core, other)) = sibling {
             let finding = format!(
                 "worker core {core} shares its execution units with core {other}, which runs other tasks"

@@ -31,7 +31,7 @@ impl Control {
             worker_cores: Vec::new(),
             health,
             origin,
-            origin_cycles: 0,
+            cycles_a_second: 1,
         })
     }
 

@@ -161,6 +161,7 @@ const RUNTIME: Columns = &[
     ("Seconds up", "/uptime_seconds"),
     ("Kernel", "/kernel"),
     ("Worker cores", "/worker_cores"),
+    ("Key state", "/key_state"),
     ("Faults", "/faults"),
 ];
 const LANES: Columns = &[

@@ -15,6 +15,7 @@ use crate::certs::{Trust, TrustStore, date};
 use crate::config::{Config, MulticastRow};
 use crate::domain::Domain;
 use crate::filters::Filters;
+use crate::restart::Keeper;
 use crate::services::Services;
 use crate::status::{AssociationStatus, AuthorityStatus, DomainStatus, ModemStatus, State};
 use crate::{AuthReset, NewModem, Now, SECOND};
@@ -85,6 +86,7 @@ pub struct Cmts {
     filters: Filters,
     next_expiry_check: Millis,
     tap: Weak<Tap>,
+    pub(crate) keeper: Option<Keeper>,
 }
 
 impl Cmts {
@@ -121,6 +123,7 @@ impl Cmts {
             filters: Filters::default(),
             next_expiry_check: now.millis + FIRST_EXPIRY_CHECK,
             tap: Weak::new(),
+            keeper: None,
         }
     }
 
@@ -128,6 +131,10 @@ impl Cmts {
     pub fn poll(&mut self, now: Now) -> bool {
         self.services.now = now;
         let busy = self.domains.iter_mut().fold(false, |busy, domain| domain.poll(&mut self.services) | busy);
+        // Saved first, so that no modem is given a key that a restart would forget.
+        self.save();
+        let busy =
+            self.domains.iter_mut().fold(busy, |busy, domain| domain.send_backlog(&mut self.services) | busy);
         if now.millis >= self.next_expiry_check {
             self.next_expiry_check = now.millis + EXPIRY_CHECK_INTERVAL;
             self.expiry_warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -136,8 +143,9 @@ impl Cmts {
         busy
     }
 
-    /// Whether every worker has finished with the tables as they were before the last change.
-    pub fn workers_are_current(&mut self) -> bool {
+    /// Saves the last change, and says whether every worker has finished with the tables as they were before it.
+    pub fn is_settled(&mut self) -> bool {
+        self.save();
         self.services.tables.reclaim() == 0
     }
 

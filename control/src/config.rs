@@ -43,6 +43,8 @@ pub struct PrivacyPolicy {
     /// In seconds.
     pub auth_lifetime: u32,
     pub tek_lifetime: u32,
+    /// The most messages a second that a domain takes from modems that have no traffic keys.
+    pub admission_rate: u32,
     pub allow_bpi_1_0: bool,
     pub trust_self_signed: bool,
     pub check_dates: bool,
@@ -59,6 +61,7 @@ impl Default for PrivacyPolicy {
             suites: vec![Suite::Aes128, Suite::Des56, Suite::Des40],
             auth_lifetime: 604_800,
             tek_lifetime: 43_200,
+            admission_rate: 5000,
             allow_bpi_1_0: false,
             trust_self_signed: false,
             check_dates: true,

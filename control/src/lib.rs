@@ -10,6 +10,7 @@ mod domain;
 mod filters;
 mod mib;
 pub mod provisioning;
+pub mod restart;
 mod services;
 pub mod status;
 mod timers;

@@ -30,6 +30,10 @@ impl<K: Copy + Ord> Timers<K> {
         }
     }
 
+    pub(crate) fn due(&self, key: K) -> Option<Millis> {
+        self.by_key.get(&key).copied()
+    }
+
     pub(crate) fn next(&self) -> Option<Millis> {
         self.by_time.first().map(|&(at, _)| at)
     }

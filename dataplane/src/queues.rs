@@ -41,6 +41,8 @@ pub enum Event {
 
 pub(crate) struct Queues {
     pub(crate) inbound: ArrayQueue<Inbound>,
+    /// From modems that have traffic keys, in their own grants. No stranger can crowd these out.
+    pub(crate) keyed: ArrayQueue<Inbound>,
     /// Caused by modems, and kept apart so that they cannot crowd out the operator's side.
     pub(crate) complaints: ArrayQueue<Event>,
     pub(crate) events: ArrayQueue<Event>,
@@ -53,6 +55,7 @@ impl Queues {
     pub(crate) fn new() -> Self {
         Self {
             inbound: ArrayQueue::new(MESSAGES),
+            keyed: ArrayQueue::new(MESSAGES),
             complaints: ArrayQueue::new(EVENTS),
             events: ArrayQueue::new(EVENTS),
             outbound: ArrayQueue::new(MESSAGES),

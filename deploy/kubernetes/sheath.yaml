@@ -1,5 +1,6 @@
 # One group of MAC domains, in one pod. For another group, copy this file and change "sheath-a" throughout.
-# It needs the SR-IOV device plugin with vfio-pci, 2 MiB huge pages, the kubelet's static CPU manager, and:
+# Each virtual function must accept and send any address: ip link set PF vf N trust on spoofchk off
+# It also needs the SR-IOV device plugin with vfio-pci, 2 MiB huge pages, the kubelet's static CPU manager, and:
 #   kubectl create secret generic sheath-a --from-file=shared-secret --from-file=snmp-auth \
 #     --from-file=snmp-privacy --from-file=root.pem
 apiVersion: v1
@@ -8,6 +9,8 @@ metadata:
   name: sheath-a
 data:
   sheath.toml: |
+    # Keys are saved on the state volume, so that a new pod on the same node drops nobody.
+    # With key_state_dir = "/run/sheath" they stay in memory, and outlast only the container.
     [dpdk]
     eal_args = ["--in-memory"]
     worker_cores = "allowed"
@@ -99,11 +102,11 @@ spec:
               hugepages-2Mi: 512Mi
               example.com/sheath_network: "1"
               example.com/sheath_cable: "1"
-          # It runs as root, which owns the vfio devices, with only the right to lock memory for DMA.
+          # It runs as root, which owns the vfio devices, with only the rights to lock memory and to place it by NUMA node.
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
-            capabilities: { drop: [ALL], add: [IPC_LOCK] }
+            capabilities: { drop: [ALL], add: [IPC_LOCK, SYS_NICE] }
           startupProbe:
             httpGet: { path: /healthz, port: metrics }
             periodSeconds: 1

@@ -3,10 +3,10 @@
 use std::error::Error;
 use std::path::PathBuf;
 
-const FUNCTIONS: &str = "madvise|rte_(eal_(init|has_hugepages)|errno_value|strerror|thread_(un)?register|dev_probe|flow_(steer|flush)\
+const FUNCTIONS: &str = "madvise|rte_(eal_(init|has_hugepages)|errno_value|strerror|socket_id|get_tsc_hz|thread_(un)?register|dev_probe|flow_(steer|flush)\
     |ring_(create|mp_enqueue_burst|sc_dequeue_burst)\
     |malloc_heap_(create|get_socket|memory_add)|mempool_in_use_count|pktmbuf_(pool_create|alloc|free)\
-    |eth_(iterator_(init|next|cleanup)|from_rings|[rt]x_(burst|queue_setup)|promiscuous_enable|stats_get|link_is_up\
+    |eth_(iterator_(init|next|cleanup)|from_rings|[rt]x_(burst|queue_setup)|(promiscuous|allmulticast)_enable|stats_get|link_is_up\
     |dev_(info_get|configure|adjust_nb_rx_tx_desc|socket_id|start|stop|close)))";
 
 fn main() -> Result<(), Box<dyn Error>> {

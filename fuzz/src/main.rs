@@ -15,5 +15,5 @@ libfuzzer_sys::fuzz_target!(
     init: for (number, seed) in (TARGET.seeds)().iter().enumerate() {
         std::fs::write(format!("corpus/{}/seed{number}", TARGET.name), seed).expect("the corpus is writable");
     },
-    |input: &[u8]| _ = (TARGET.run)(input)
+    |input: &[u8]| { (TARGET.run)(input); }
 );

@@ -45,7 +45,7 @@ pub(super) fn resolve(
 ) -> Result<Domains, Failure> {
     source.require(!tables.is_empty(), "domain", "at least one [[domain]] table is needed")?;
     source.require(tables.len() <= MAX_DOMAINS, "domain", "there may be at most 64")?;
-    let (mut if_indices, mut users) = (HashSet::new(), BTreeMap::new());
+    let (mut if_indices, mut pseudowires, mut users) = (HashSet::new(), HashSet::new(), BTreeMap::new());
     let one = |(place, table): (usize, &Domain)| {
         let key = |name: &str| format!("domain[{place}].{name}");
         let config = config(source, &key, table, privacy)?;
@@ -85,6 +85,13 @@ pub(super) fn resolve(
         let vlan = source.optional(&key("network.vlan"), table.network.vlan, 1..=4094)?;
         let network = device("network", &table.network.device, vlan.map(Selector::Vlan))?;
         let cable = device("cable", &table.cable.device, Some(Selector::Session(config.link.uepi_id)))?;
+        let is_new =
+            pseudowires.insert((cable.name().to_owned(), config.link.remote_ip, config.link.depi_id));
+        source.require(
+            is_new,
+            &key("cable.depi_id"),
+            "another domain sends this session to the same remote_ip",
+        )?;
         let mac_port =
             table.mac_port.as_ref().map(|port| device("mac_port", &port.device, None)).transpose()?;
         let multicast = (config.if_index, multicast(source, &key, table)?);

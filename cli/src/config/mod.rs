@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 
 pub(crate) use domains::Devices;
 pub(crate) use schema::{BINDINGS, KernelChoice, Metrics};
-use schema::{CoreSet, WorkerCores};
+use schema::{CoreSet, KeyStateDir, WorkerCores};
 use sheath_control::config::Config;
 use sheath_control::provisioning::Provisions;
 use sheath_dataplane::cipher::Kernel;
@@ -43,6 +43,7 @@ pub(crate) struct Settings {
 pub(crate) struct Fixed {
     /// `None` keeps nothing.
     pub(crate) state_dir: Option<PathBuf>,
+    pub(crate) key_state_dir: Option<PathBuf>,
     pub(crate) control_socket: Option<PathBuf>,
     pub(crate) eal_args: Vec<String>,
     /// Empty to use the last core that the process may run on.
@@ -117,8 +118,15 @@ impl Settings {
         let place = |path: Option<PathBuf>, default: &str| {
             Some(source.resolve(&path.unwrap_or_else(|| default.into())))
         };
+        let state_dir = place(file.state_dir, DEFAULT_STATE_DIR);
+        let key_state_dir = match file.key_state_dir {
+            Some(KeyStateDir::Folder(folder)) => Some(source.resolve(&folder)),
+            Some(KeyStateDir::Kept(false)) => None,
+            Some(KeyStateDir::Kept(true)) | None => state_dir.clone(),
+        };
         let fixed = Fixed {
-            state_dir: place(file.state_dir, DEFAULT_STATE_DIR),
+            state_dir,
+            key_state_dir,
             control_socket: place(file.control_socket, DEFAULT_SOCKET),
             eal_args: file.dpdk.eal_args,
             worker_cores: worker_cores.unwrap_or_default(),

@@ -32,6 +32,9 @@ pub(super) fn policy(source: &Source, table: &Privacy) -> Result<PrivacyPolicy, 
         tek_lifetime: source
             .optional("privacy.tek_lifetime", table.tek_lifetime, TEK_LIFETIMES)?
             .unwrap_or(usual.tek_lifetime),
+        admission_rate: source
+            .optional("privacy.admission_rate", table.admission_rate, 10..=1_000_000)?
+            .unwrap_or(usual.admission_rate),
         allow_bpi_1_0: table.allow_bpi_1_0,
         trust_self_signed: table.trust_self_signed,
         check_dates: table.check_dates.unwrap_or(usual.check_dates),

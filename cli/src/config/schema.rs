@@ -16,6 +16,7 @@ use super::secret::Secret;
 #[serde(default, deny_unknown_fields)]
 pub(super) struct File {
     pub(super) state_dir: Option<PathBuf>,
+    pub(super) key_state_dir: Option<KeyStateDir>,
     pub(super) control_socket: Option<PathBuf>,
     pub(super) dpdk: Dpdk,
     pub(super) domain: Vec<Domain>,
@@ -24,6 +25,13 @@ pub(super) struct File {
     pub(super) submgt: Submgt,
     pub(super) snmp: Option<super::snmp::Table>,
     pub(super) metrics: Option<Metrics>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "a folder in quotes, or false")]
+pub(super) enum KeyStateDir {
+    Folder(PathBuf),
+    Kept(bool),
 }
 
 #[derive(Default, Deserialize)]
@@ -144,6 +152,7 @@ pub(super) struct Privacy {
     pub(super) suites: Option<Vec<Suite>>,
     pub(super) auth_lifetime: Option<i64>,
     pub(super) tek_lifetime: Option<i64>,
+    pub(super) admission_rate: Option<i64>,
     pub(super) allow_bpi_1_0: bool,
     pub(super) trust_self_signed: bool,
     pub(super) check_dates: Option<bool>,

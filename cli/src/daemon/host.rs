@@ -3,9 +3,12 @@
 use std::collections::BTreeSet;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, LazyLock};
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use dpdk::{Device, Eal};
+use nix::sys::prctl;
+use nix::sys::resource::{Resource, setrlimit};
+use nix::time::{ClockId, clock_gettime};
 use sheath_control::Now;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
@@ -108,6 +111,23 @@ pub(crate) fn stop_signal() -> Result<Arc<AtomicBool>, Failure> {
 pub(crate) fn reload_signal() -> Result<Arc<AtomicBool>, Failure> {
     let reload = Arc::new(AtomicBool::new(false));
     signal_hook::flag::register(SIGHUP, reload.clone()).map(|_| reload).map_err(Failure::failed)
+}
+
+/// The kernel's name for this boot, and the milliseconds since it. No step of the wall clock moves them.
+pub(crate) fn boot() -> Result<(String, u64), Failure> {
+    let unknown = |cause: &dyn std::fmt::Display| {
+        Failure::Failed(format!("cannot tell this boot from others ({cause}). Set key_state_dir = false"))
+    };
+    let since = clock_gettime(ClockId::CLOCK_BOOTTIME).map_err(|cause| unknown(&cause))?;
+    let id = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").map_err(|cause| unknown(&cause))?;
+    Ok((id.trim().into(), Duration::from(since).as_millis() as u64))
+}
+
+/// A dump would hold every key. This also keeps the user's other processes from reading this one's memory.
+pub(crate) fn forbid_core_dumps() -> Result<(), Failure> {
+    setrlimit(Resource::RLIMIT_CORE, 0, 0)
+        .and_then(|()| prctl::set_dumpable(false))
+        .map_err(|cause| Failure::Failed(format!("cannot turn core dumps off: {cause}")))
 }
 
 /// Seconds since 1970, if the wall clock has been set.

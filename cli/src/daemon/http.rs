@@ -1,7 +1,9 @@
 //! The HTTP routes for monitoring: `/metrics`, `/healthz` and `/readyz`. They change nothing.
 
+use std::collections::VecDeque;
 use std::io::{self, Read, Write};
-use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use super::health::Vitals;
@@ -10,6 +12,8 @@ use crate::config::Metrics;
 use crate::failure::Failure;
 
 const MAX_CLIENTS: usize = 16;
+/// The thread of a client that has given way may still be waiting for the control thread.
+const MAX_THREADS: usize = 128;
 const MAX_REQUEST: usize = 8192;
 /// For the whole of a request, and again for the whole of its response.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -17,8 +21,8 @@ const TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// Returns the address as bound.
 pub(super) fn start(settings: Metrics, jobs: Jobs, vitals: Vitals) -> Result<SocketAddr, Failure> {
-    let serve = move |stream: TcpStream| {
-        let _ = exchange(stream, |path| match path {
+    let serve = move |stream: Arc<TcpStream>| {
+        let _ = exchange(&stream, |path| match path {
             "/metrics" => metrics::scrape(&jobs, settings.per_modem)
                 .map_or_else(|cause| verdict(vec![cause]), |text| ("200 OK", text)),
             "/healthz" => verdict(vitals.faults()),
@@ -28,8 +32,20 @@ pub(super) fn start(settings: Metrics, jobs: Jobs, vitals: Vitals) -> Result<Soc
     };
     let started = TcpListener::bind(settings.listen).and_then(|listener| {
         let address = listener.local_addr()?;
-        clients::spawn("http", MAX_CLIENTS, move || listener.accept().map(|client| client.0), drop, serve)
-            .map(|()| address)
+        let mut seated = VecDeque::<Weak<TcpStream>>::new();
+        // The oldest client gives way, so that silent ones cannot keep a health probe out.
+        let accept = move || {
+            let stream = Arc::new(listener.accept()?.0);
+            seated.retain(|other| other.strong_count() > 0);
+            seated.push_back(Arc::downgrade(&stream));
+            if seated.len() > MAX_CLIENTS
+                && let Some(oldest) = seated.pop_front().and_then(|oldest| oldest.upgrade())
+            {
+                let _ = oldest.shutdown(Shutdown::Both);
+            }
+            Ok(stream)
+        };
+        clients::spawn("http", MAX_THREADS, accept, drop, serve).map(|()| address)
     });
     started.map_err(|cause| {
         Failure::Failed(format!("cannot listen on {} ({cause}). Change metrics.listen", settings.listen))
@@ -44,7 +60,7 @@ fn verdict(troubles: Vec<String>) -> (&'static str, String) {
     }
 }
 
-fn exchange(mut stream: TcpStream, route: impl FnOnce(&str) -> (&'static str, String)) -> io::Result<()> {
+fn exchange(mut stream: &TcpStream, route: impl FnOnce(&str) -> (&'static str, String)) -> io::Result<()> {
     let time_left = |start: Instant| Some(PATIENCE.saturating_sub(start.elapsed()));
     let (mut bytes, mut len, start) = ([0; MAX_REQUEST], 0, Instant::now());
     let (head_only, (status, body)) = loop {

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use dpdk::Losses;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 use sheath_control::certs::{Source, Trust};
+use sheath_control::restart::KeyStateStatus;
 use sheath_control::status::{AuthorityStatus, DomainStatus, ModemStatus, State};
 use sheath_dataplane::{Direction, DropReason, Stage};
 
@@ -14,7 +15,8 @@ use super::{Core, Jobs};
 struct Readings {
     kernel: String,
     uptime: f64,
-    cycles: u64,
+    seconds_a_cycle: f64,
+    key_state: Option<KeyStateStatus>,
     domains: Vec<DomainStatus>,
     states: BTreeMap<State, usize>,
     authorities: Vec<AuthorityStatus>,
@@ -66,7 +68,8 @@ impl Readings {
         Self {
             kernel: core.kernel.to_string(),
             uptime: core.origin.elapsed().as_secs_f64(),
-            cycles: dpdk::cycles().saturating_sub(core.origin_cycles),
+            seconds_a_cycle: 1.0 / core.cycles_a_second as f64,
+            key_state: cmts.key_state(),
             domains: cmts.domains().collect(),
             states: cmts.state_totals(),
             // Anyone can present a CA, so one that nothing rests on gets no series.
@@ -92,6 +95,18 @@ impl Readings {
         let about = [env!("CARGO_PKG_VERSION").into(), self.kernel.clone()];
         page.add("build_info", "Always 1.", ["version", "kernel"], [(about, 1.0)])?;
         page.add("uptime_seconds", "The time since the daemon started.", [], [([], self.uptime)])?;
+        page.add(
+            "key_state_current",
+            "Whether a restart now would be warm.",
+            [],
+            self.key_state.map(|state| ([], state.current.into())),
+        )?;
+        page.add(
+            "key_state_failures_total",
+            "Failures to save the key state.",
+            [],
+            self.key_state.map(|state| ([], state.failures as f64)),
+        )?;
         self.write_traffic(page)?;
         self.write_machine(page)?;
         self.write_modems(page)
@@ -151,11 +166,10 @@ impl Readings {
     }
 
     fn write_machine(&self, page: &Page) -> prometheus::Result<()> {
-        let seconds_a_cycle = self.uptime / self.cycles.max(1) as f64;
         let busy = self.lanes.iter().flat_map(|&(domain, direction, core, _)| {
             let totals = self.domains[domain].totals(direction);
             Stage::ALL.map(|stage| {
-                ([core.to_string(), stage.name().into()], totals.cycles(stage) as f64 * seconds_a_cycle)
+                ([core.to_string(), stage.name().into()], totals.cycles(stage) as f64 * self.seconds_a_cycle)
             })
         });
         page.add("worker_busy_seconds_total", "A worker's time on packets.", ["core", "stage"], busy)?;

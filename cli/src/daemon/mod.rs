@@ -29,6 +29,7 @@ use reload::Unchangeable;
 use sheath_control::Cmts;
 use sheath_control::certs::TrustStore;
 use sheath_control::provisioning::{Manager, Store};
+use sheath_control::restart::{self, Run};
 use sheath_dataplane::cipher::Kernel;
 use sheath_dataplane::tables::{self, Layout};
 use sheath_dataplane::worker::Lane;
@@ -53,16 +54,16 @@ pub(crate) struct Core {
     pub(crate) kernel: Kernel,
     pub(crate) worker_cores: Vec<usize>,
     pub(crate) health: Health,
-    /// Time zero, by the monotonic clock and by the time-stamp counter.
+
     pub(crate) origin: Instant,
-    pub(crate) origin_cycles: u64,
+    pub(crate) cycles_a_second: u64,
 }
 
 impl Core {
-    /// Returns once every packet that is still to be sent will have met the latest change.
+    /// Returns once the latest change is saved, and every packet that is still to be sent will have met it.
     pub(crate) fn wait_for_workers(&mut self) {
         let start = Instant::now();
-        while !self.manager.cmts.workers_are_current() {
+        while !self.manager.cmts.is_settled() {
             if start.elapsed() > WORKER_PATIENCE {
                 return tracing::warn!(
                     "a worker is stalled, and may send its current batch under the old settings"
@@ -92,10 +93,13 @@ pub(crate) struct Daemon {
 }
 
 pub(crate) fn run(path: &Path) -> Result<(), Failure> {
+    host::forbid_core_dumps()?;
     let (stop, hangup, settings) = (host::stop_signal()?, host::reload_signal()?, Settings::load(path)?);
     let (cores, running) = (Cores::choose(&settings.fixed.worker_cores)?, Unchangeable::of(&settings));
     settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let (store, Fixed { eal_args, devices, kernel, .. }) = (open_store(&settings)?, &settings.fixed);
+    // DPDK's own threads take the cores that their parent has, which must not be the workers'.
+    host::pin(cores.control);
     let eal = host::start_dpdk(eal_args, cores.control, devices.iter().flat_map(Devices::all))?;
     let ports = ports::open(eal, devices, &settings.provisions.config.domains).map_err(Failure::failed)?;
     let ready =
@@ -135,7 +139,7 @@ impl Daemon {
         ports: Vec<Ports>,
     ) -> Result<Self, Failure> {
         let Settings {
-            fixed: Fixed { kernel, max_hosts, control_socket, metrics, .. },
+            fixed: Fixed { kernel, max_hosts, control_socket, metrics, state_dir, key_state_dir, .. },
             provisions,
             snmp,
             ..
@@ -153,7 +157,7 @@ impl Daemon {
             );
         }
 
-        let (origin, origin_cycles) = (Instant::now(), dpdk::cycles());
+        let (origin, boot) = (Instant::now(), host::boot());
         let cmts = Cmts::new(
             provisions.config.clone(),
             TrustStore::default(),
@@ -170,16 +174,20 @@ impl Daemon {
 
         let jobs = mpsc::sync_channel(QUEUED_JOBS);
         let server = control_socket.map(|path| Server::start(&path, Jobs(jobs.0.clone()))).transpose()?;
-        let snmp = snmp
-            .map(|snmp| {
-                Endpoint::start(
-                    snmp,
-                    manager.store().next_boot().map_err(Failure::failed)?,
-                    origin,
-                    jobs.0.clone(),
-                )
-            })
-            .transpose()?;
+        let engine = manager.store().next_boot().map_err(Failure::failed)?;
+        let real = |folder: &Path| folder.canonicalize().ok();
+        state_dir
+            .filter(|folder| real(folder) != key_state_dir.as_deref().and_then(real))
+            .inspect(|folder| restart::discard(folder));
+        if let Some(folder) = key_state_dir {
+            let (boot, since_boot) = boot?;
+            manager.cmts.poll(host::now(origin));
+            manager.cmts.resume(
+                &folder,
+                Run { boot, origin: since_boot, store: engine.id.clone(), number: engine.boots },
+            );
+        }
+        let snmp = snmp.map(|snmp| Endpoint::start(snmp, engine, origin, jobs.0.clone())).transpose()?;
         let hands = workers::deal(&cores.workers, lanes);
         let places = hands
             .iter()
@@ -201,7 +209,7 @@ impl Daemon {
                 worker_cores: cores.workers.clone(),
                 health,
                 origin,
-                origin_cycles,
+                cycles_a_second: eal.cycles_a_second(),
             },
         })
     }

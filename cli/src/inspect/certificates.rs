@@ -6,6 +6,8 @@ use sheath_control::certs::Certificate;
 use crate::daemon::host::time_of_day;
 use crate::table::{Columns, fields, items};
 
+/// Each is tried as the issuer of every other.
+const MAX_CERTIFICATES: usize = 256;
 const CERTIFICATE: Columns = &[
     ("Subject", "/subject"),
     ("Issuer", "/issuer"),
@@ -24,6 +26,9 @@ const CERTIFICATE: Columns = &[
 
 /// One that Sheath cannot use is listed with the reason, unless it is alone.
 pub(super) fn examine(objects: &[Vec<u8>]) -> Result<Value, String> {
+    if objects.len() > MAX_CERTIFICATES {
+        return Err(format!("holds more than {MAX_CERTIFICATES} certificates"));
+    }
     let parsed: Vec<_> = objects.iter().map(|der| Certificate::parse(der)).collect();
     if let [Err(cause)] = &parsed[..] {
         return Err(format!("is not a certificate that BPI+ can use: {cause}"));

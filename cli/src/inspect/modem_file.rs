@@ -7,6 +7,7 @@ use sheath_wire::tlv::{self, CM_MIC, CMTS_MIC};
 use crate::show::bound_groups;
 use crate::table::{Columns, fields, items, table};
 
+const MAX_LEN: usize = 256 << 10;
 const NETWORK_ACCESS: u8 = 3;
 const NAMES: &[(u8, &str)] = &[
     (1, "downstream frequency"),
@@ -73,6 +74,9 @@ const TLVS: Columns =
     &[("Offset", "/offset"), ("Type", "/type"), ("Length", "/length"), ("Setting", "/name")];
 
 pub(super) fn examine(bytes: &[u8], secret: Option<&str>) -> Result<Value, String> {
+    if bytes.len() > MAX_LEN {
+        return Err("it is larger than 256 KiB".into());
+    }
     let tlvs = tlv::parse(bytes).map_err(|cause| format!("it is cut short or altered: {cause}"))?;
     let has = |kind, len| tlvs.iter().any(|tlv| tlv.kind == kind && tlv.value.len() == len);
     if !has(CM_MIC, 16) && !has(NETWORK_ACCESS, 1) {

@@ -140,6 +140,7 @@ fn settings(options: &Options, pki: &TestPki) -> Result<Settings, Failure> {
     let shared_secret = Some(rand::random::<[u8; 16]>().into());
     let fixed = Fixed {
         state_dir: None,
+        key_state_dir: None,
         control_socket: options.socket.clone(),
         eal_args: ["--no-huge", "-m", &memory, "--no-pci", "--no-shconf"].map(String::from).into(),
         worker_cores: Vec::new(),

@@ -196,6 +196,7 @@ fn runtime(core: &Core) -> Value {
         "version": env!("CARGO_PKG_VERSION"),
         "uptime_seconds": core.origin.elapsed().as_secs(),
         "cycles": dpdk::cycles(),
+        "key_state": core.manager.cmts.key_state(),
         "faults": core.health.vitals.waits(),
         "ports": core.health.ports.iter().map(port).collect::<Value>(),
         "kernel": core.kernel,

@@ -58,6 +58,8 @@ fn two_domains_share_both_ports() {
     place.write("sheath.toml", format!("{first}\n{second}"));
     place.run("sheath check --config sheath.toml").fails(2, "give each a different network.vlan");
     place.write("sheath.toml", format!("{first}\n{}", second.replace("vlan = 10", "vlan = 20")));
+    place.write("clash.toml", place.read("sheath.toml").replace("depi_id = 5", "depi_id = 4"));
+    place.run("sheath check --config clash.toml").fails(2, "depi_id: another domain sends this session");
     let _daemon = place.daemon();
     for (place_in_file, domain) in [(1, 2), (0, 1)] {
         let summary = place.run(&format!("{SIM} --domain {domain} --sizes 64,2004 --seconds 0.5")).json();

@@ -171,7 +171,8 @@ fn frames_in_mpeg_transport_packets_count_as_tshark_counts_them() {
 #[test]
 fn other_files_are_refused_with_the_cause() {
     let place = Place::new();
-    let cases: [(&[u8], &str); 5] = [
+    let cases: [(&[u8], &str); 6] = [
+        (&[3, 1, 1].repeat(100_000), "larger than 256 KiB"),
         (b"", "is empty"),
         (b"Main { NetworkAccess 1; }\n", "encoded, binary file"),
         (b"\x1f\x8b\x08\0", "compressed"),

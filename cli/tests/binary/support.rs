@@ -141,6 +141,14 @@ impl Place {
         daemon
     }
 
+    /// Runs `work` in the namespace. Sockets that it makes stay there.
+    pub(crate) fn inside<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        let namespace =
+            std::fs::File::open(format!("/run/netns/{}", self.namespace.as_ref().unwrap().0)).unwrap();
+        let enter = || nix::sched::setns(namespace, nix::sched::CloneFlags::CLONE_NEWNET).map(|()| work());
+        std::thread::scope(|scope| scope.spawn(enter).join().unwrap().unwrap())
+    }
+
     pub(crate) fn show(&self, topic: &str) -> Value {
         self.run(&format!("sheath show {topic} --json")).json()
     }
@@ -207,8 +215,17 @@ impl Drop for Namespace {
 pub(crate) struct Process(pub(crate) Option<Child>);
 
 impl Process {
+    pub(crate) fn id(&self) -> u32 {
+        self.0.as_ref().unwrap().id()
+    }
+
+    pub(crate) fn resident_kib(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+    }
+
     pub(crate) fn send(&self, name: &str) {
-        let id = self.0.as_ref().unwrap().id();
+        let id = self.id();
         assert!(Command::new("sh").args(["-c", &format!("kill -{name} {id}")]).status().unwrap().success());
     }
 

@@ -28,6 +28,16 @@ pub enum Trust {
     Root,
 }
 
+impl Trust {
+    pub(super) fn of_learned(certificate: &Certificate, trust_self_signed: bool) -> Self {
+        match (certificate.is_self_signed(), trust_self_signed) {
+            (false, _) => Self::Chained,
+            (true, true) => Self::Trusted,
+            (true, false) => Self::Untrusted,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Source {
@@ -67,6 +77,7 @@ pub struct Authority {
     pub(super) issuers: Vec<u32>,
     /// Each modem authorized under it holds a clone.
     pub(super) users: Arc<()>,
+    pub(super) sha256: [u8; 32],
     last_presented: u64,
 }
 
@@ -89,6 +100,8 @@ pub struct TrustStore {
     pub(crate) provisioned: BTreeMap<MacAddr, (Certificate, bool)>,
     pub(super) hot_list: BTreeSet<MacAddr>,
     revoked: HashMap<Name, HashSet<Vec<u8>>>,
+    /// For the key state.
+    pub(super) changed: BTreeSet<u32>,
 }
 
 impl TrustStore {
@@ -134,6 +147,7 @@ impl TrustStore {
         if !self.authorities.get(&index).is_some_and(stays) {
             self.remove(index);
         }
+        self.changed.insert(index);
         self.reserved.remove(&index);
         self.reserved.extend(reserved.then_some(index));
         let Some((certificate, trust, source)) = row else { return };
@@ -156,6 +170,7 @@ impl TrustStore {
             return Err(TrustError::RootIsFixed);
         }
         (authority.trust, authority.deliberate) = (trust, true);
+        self.changed.insert(index);
         Ok(())
     }
 
@@ -196,11 +211,7 @@ impl TrustStore {
         let index = match self.find(&certificate) {
             Some(index) => index,
             None => {
-                let trust = match (certificate.is_self_signed(), trust_self_signed) {
-                    (false, _) => Trust::Chained,
-                    (true, true) => Trust::Trusted,
-                    (true, false) => Trust::Untrusted,
-                };
+                let trust = Trust::of_learned(&certificate, trust_self_signed);
                 self.make_room()?;
                 self.insert(certificate, trust, Source::AuthInfo)?
             }
@@ -215,28 +226,35 @@ impl TrustStore {
         indices.filter_map(|&index| Some((index, self.authorities.get(&index)?)))
     }
 
-    pub(super) fn is_revoked(&self, certificate: &Certificate) -> bool {
-        self.revoked.get(&certificate.issuer).is_some_and(|serials| serials.contains(&certificate.serial))
+    pub(super) fn has_revoked(&self, issuer: &Name, serial: &[u8]) -> bool {
+        self.revoked.get(issuer).is_some_and(|serials| serials.contains(serial))
     }
 
-    fn find(&self, certificate: &Certificate) -> Option<u32> {
+    pub(super) fn is_free(&self, index: u32) -> bool {
+        !self.authorities.contains_key(&index) && !self.reserved.contains(&index)
+    }
+
+    pub(super) fn find(&self, certificate: &Certificate) -> Option<u32> {
         self.named(&certificate.subject)
             .find(|(_, ca)| ca.certificate.der() == certificate.der())
             .map(|row| row.0)
     }
 
-    fn insert(&mut self, certificate: Certificate, trust: Trust, source: Source) -> Result<u32, TrustError> {
+    pub(super) fn insert(
+        &mut self,
+        certificate: Certificate,
+        trust: Trust,
+        source: Source,
+    ) -> Result<u32, TrustError> {
         let mut indices = (0..MAX_INDEX).map(|step| (self.last_index + step) % MAX_INDEX + 1);
-        let index = indices
-            .find(|index| !self.authorities.contains_key(index) && !self.reserved.contains(index))
-            .ok_or(TrustError::Full)?;
+        let index = indices.find(|&index| self.is_free(index)).ok_or(TrustError::Full)?;
         self.last_index = index;
         self.link(index, certificate, trust, source);
         Ok(index)
     }
 
     /// Checks a new row's links once, in both directions, so that an Auth Request needs one signature check.
-    fn link(&mut self, index: u32, certificate: Certificate, trust: Trust, source: Source) {
+    pub(super) fn link(&mut self, index: u32, certificate: Certificate, trust: Trust, source: Source) {
         let issuers =
             self.named(&certificate.issuer).filter(|(_, ca)| certificate.signed.is_by(&ca.certificate));
         let issuers = issuers.map(|row| row.0).collect();
@@ -247,10 +265,20 @@ impl TrustStore {
             }
         }
         self.by_subject.entry(certificate.subject.clone()).or_default().push(index);
-        let users = Arc::default();
+        let (users, sha256) = (Arc::default(), openssl::sha::sha256(certificate.der()));
+        self.changed.insert(index);
         self.authorities.insert(
             index,
-            Authority { certificate, trust, source, deliberate: false, issuers, users, last_presented: 0 },
+            Authority {
+                certificate,
+                trust,
+                source,
+                deliberate: false,
+                issuers,
+                users,
+                sha256,
+                last_presented: 0,
+            },
         );
     }
 
@@ -270,6 +298,7 @@ impl TrustStore {
 
     fn remove(&mut self, index: u32) {
         let Some(evicted) = self.authorities.remove(&index) else { return };
+        self.changed.insert(index);
         self.authorities.values_mut().for_each(|child| child.issuers.retain(|&issuer| issuer != index));
         if let Some(mut namesakes) = self.by_subject.remove(&evicted.certificate.subject) {
             namesakes.retain(|&other| other != index);

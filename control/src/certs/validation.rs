@@ -42,10 +42,12 @@ pub enum Validity {
 }
 
 /// A valid certificate. While this is held, its CAs count the modem and are not evicted.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Accepted {
     /// The issuer first. Empty for a provisioned certificate.
-    chain: Vec<(u32, Arc<()>)>,
+    pub(super) chain: Chain,
+    /// The hash of the issuer's certificate, and this one's serial number.
+    pub(super) issue: Option<([u8; 32], Vec<u8>)>,
 }
 
 impl Accepted {
@@ -148,7 +150,7 @@ impl TrustStore {
             known.der() == presented.der || !trusted && known.signed.content == certificate.signed.content
         };
         match self.provisioned.get(&presented.mac).filter(is_it) {
-            Some((_, true)) => return Ok(Accepted { chain: Vec::new() }),
+            Some((_, true)) => return Ok(Accepted::default()),
             Some((_, false)) => return Err(Refusal::ModemUntrusted),
             None => {}
         }
@@ -167,15 +169,19 @@ impl TrustStore {
         let issuers =
             self.named(&certificate.issuer).filter(|(_, ca)| certificate.signed.is_by(&ca.certificate));
         let chain = search.first_valid(issuers, 0);
-        chain
-            .unwrap_or_else(|| Err(self.explain_orphan(&certificate, presented.announced_ca)))
-            .map(|chain| Accepted { chain })
+        chain.unwrap_or_else(|| Err(self.explain_orphan(&certificate, presented.announced_ca))).map(|chain| {
+            Accepted { issue: Some((self.authorities[&chain[0].0].sha256, certificate.serial)), chain }
+        })
     }
 
     /// Whether a CA would be accepted as a modem's issuer at `time`, or with no date check.
     pub fn validate_ca(&self, index: u32, time: Option<i64>) -> Option<Result<(), Refusal>> {
+        Some(self.chain_of(index, time)?.map(drop))
+    }
+
+    pub(super) fn chain_of(&self, index: u32, time: Option<i64>) -> Option<Result<Chain, Refusal>> {
         let mut search = Search { store: self, time, failed: HashSet::new() };
-        Some(search.chain_from(index, self.authorities.get(&index)?, 0).map(drop))
+        Some(search.chain_from(index, self.authorities.get(&index)?, 0))
     }
 
     fn explain_orphan(&self, certificate: &Certificate, announced: Option<u32>) -> Refusal {
@@ -199,7 +205,7 @@ impl TrustStore {
     }
 }
 
-type Chain = Vec<(u32, Arc<()>)>;
+pub(super) type Chain = Vec<(u32, Arc<()>)>;
 
 /// One search for a valid chain.
 struct Search<'a> {
@@ -279,7 +285,7 @@ impl<'a> Search<'a> {
     fn check_standing(&self, certificate: &Certificate) -> Result<(), Flaw> {
         let (from, until) = (*certificate.valid.start(), *certificate.valid.end());
         match self.time {
-            _ if self.store.is_revoked(certificate) => Err(Flaw::Revoked),
+            _ if self.store.has_revoked(&certificate.issuer, &certificate.serial) => Err(Flaw::Revoked),
             Some(time) if time < from => Err(Flaw::NotYetValid(date(from))),
             Some(time) if time > until => Err(Flaw::Expired(date(until))),
             _ => Ok(()),

@@ -5,6 +5,8 @@ use sheath_dataplane::Millis;
 use sheath_wire::KeySeq;
 use sheath_wire::bpkm::{AuthKey, ErrorCode, Fault, Signature, Version};
 
+use crate::restart::records::{self, Clock};
+
 pub(super) struct LiveKey {
     pub(super) key: AuthKey,
     pub(super) sequence: KeySeq,
@@ -26,6 +28,36 @@ pub(super) struct AuthKeys {
 }
 
 impl AuthKeys {
+    pub(super) fn record(&self, clock: Clock) -> records::AuthKeys<'_> {
+        let live = self.live().map(|key| records::Key {
+            secret: key.key.secret(),
+            iv: &[],
+            sequence: key.sequence.get(),
+            expires: clock.save(key.expires),
+        });
+        records::AuthKeys {
+            live: live.collect(),
+            last_sequence: self.last_sequence.get(),
+            expiries: self.expiries.map(|both| both.map(|at| clock.save(at))),
+            acknowledged: self.acknowledged,
+            last_request: self.last_request,
+        }
+    }
+
+    pub(super) fn restore(saved: &records::AuthKeys<'_>, version: Version, clock: Clock) -> Option<Self> {
+        let live = saved.live.iter().map(|saved| {
+            let (sequence, expires) = (KeySeq::wrapping(saved.sequence), clock.load(saved.expires));
+            Some(Box::new(LiveKey { key: AuthKey::new(version, saved.secret)?, sequence, expires }))
+        });
+        Some(Self {
+            live: live.collect::<Option<_>>()?,
+            last_sequence: KeySeq::wrapping(saved.last_sequence),
+            expiries: saved.expiries.map(|both| both.map(|at| clock.load(at))),
+            acknowledged: saved.acknowledged,
+            last_request: saved.last_request,
+        })
+    }
+
     /// Drops the keys that have expired.
     pub(super) fn prune(&mut self, now: Millis) {
         self.live.retain(|key| now < key.expires);

@@ -9,7 +9,7 @@ use sheath_wire::{MacAddr, Sid, Suite};
 
 use super::modem::{Attachment, Claim, Credential, Stage};
 use super::roster::LISTED_OFFLINE;
-use super::{Domain, Sender, Timer};
+use super::{Domain, Sender, Subject, Timer};
 use crate::SECOND;
 use crate::certs::{Certificate, Presented, Refusal, Validity, rsa_public_key};
 use crate::config::PrivacyPolicy;
@@ -105,6 +105,7 @@ impl Domain {
         reset: AuthReset,
     ) -> bool {
         let Some(modem) = self.modems.get_mut(&mac) else { return false };
+        self.unsaved.insert(Subject::Modem(mac));
         // The expiry timer stays, and ends the TEKs if the modem never comes back.
         modem.attachment.keys.clear(services.now.millis);
         modem.history.last_reset = Some(reset);
@@ -141,6 +142,7 @@ impl Domain {
     /// When the last AK expires, the modem loses its own SAs and its addresses.
     pub(super) fn expire_authorization(&mut self, services: &mut Services, mac: MacAddr) {
         let Some(modem) = self.modems.get_mut(&mac) else { return };
+        self.unsaved.insert(Subject::Modem(mac));
         modem.attachment.keys.prune(services.now.millis);
         if !modem.attachment.keys.is_empty() {
             return self.watch_authorization(mac);

@@ -6,7 +6,7 @@ use sheath_wire::bpkm::Version;
 use sheath_wire::{GroupId, MacAddr, Said, Sid};
 
 use super::modem::Modem;
-use super::{AuthReset, Domain};
+use super::{AuthReset, Domain, Subject};
 use crate::services::Services;
 
 /// Every domain's modems, by status index.
@@ -85,16 +85,18 @@ impl Domain {
                 _ = self.reset_authorization(services, mac, reset)
             }
             Tuning::TekLifetime(said, seconds) => {
-                _ = self.associations.entry(said).and_modify(|sa| sa.lifetime = Some(seconds))
+                _ = self.associations.entry(said).and_modify(|sa| sa.lifetime = Some(seconds));
+                self.note_keys(said);
             }
             Tuning::ResetHosts(mac) => _ = self.forget_hosts(services, mac, false),
             Tuning::ResetTeks(said) => _ = self.reset_teks(services, said),
         }
     }
 
-    /// Brings the lists up to date with a modem.
+    /// Brings the lists up to date with a modem that has changed, and notes it for the key state.
     pub(super) fn list(&mut self, services: &mut Services, mac: MacAddr) {
         let Some(modem) = self.modems.get(&mac) else { return };
+        self.unsaved.insert(Subject::Modem(mac));
         services.directory.modems.insert(modem.status_index, (self.index, mac));
         self.listings.update(&mut services.directory, modem, true);
         let runs_bpi = self.listings.bpi_applicants.contains(&mac);
@@ -108,6 +110,7 @@ impl Domain {
     }
 
     pub(super) fn unlist(&mut self, services: &mut Services, modem: &Modem) {
+        self.unsaved.insert(Subject::Modem(modem.mac));
         services.directory.modems.remove(&modem.status_index);
         self.listings.update(&mut services.directory, modem, false);
         modem.attachment.sids.iter().for_each(|sid| _ = self.listings.bpi_sids.remove(sid));

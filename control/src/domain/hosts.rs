@@ -11,9 +11,9 @@ use sheath_dataplane::{DropReason, Millis};
 use sheath_wire::packet::is_host_address;
 use sheath_wire::{MacAddr, Sid};
 
-use super::holdings::{self, AddressRow, HostRow};
+use super::holdings::{self, AddressRow, Holdings, HostRow};
 use super::modem::Modem;
-use super::{Domain, Timer};
+use super::{Domain, Subject, Timer};
 use crate::SECOND;
 use crate::services::Services;
 use crate::status::{HostRefusal, Origin};
@@ -70,6 +70,7 @@ impl Domain {
         let (mac, policy) = (modem.mac, modem.policy);
         if host == mac {
             modem.ip = Some(net.addr());
+            self.unsaved.insert(Subject::Modem(mac));
             return;
         }
         let may_learn = policy.learnable && modem.holdings.host(host).is_some_and(|row| !row.host.dhcp_only);
@@ -159,6 +160,44 @@ impl Domain {
             }
         }
         self.publish_changed(services);
+    }
+
+    /// Gives a restored modem its own address and what it held, and publishes it. Returns false if any has no room.
+    pub(super) fn restore_holdings(
+        &mut self,
+        services: &mut Services,
+        mac: MacAddr,
+        mut holdings: Holdings,
+    ) -> bool {
+        let Some((sid, in_service)) =
+            self.modems.get(&mac).map(|modem| (modem.attachment.sid(), modem.in_service))
+        else {
+            return false;
+        };
+        let saved = holdings.hosts.len() + holdings.addresses.len();
+        // A modem that is not in service may share its address with another's host, which has the better right.
+        let is_free = |domain: &Self, taken| {
+            domain
+                .owners
+                .modem_of(taken)
+                .is_none_or(|owner| owner == taken && !domain.modems[&owner].in_service)
+        };
+        holdings
+            .hosts
+            .retain(|row| is_free(self, row.host.mac) && self.take_mac(services, mac, row.host.mac));
+        holdings.addresses.retain(|row| {
+            !is_exclusive(row.net)
+                || !self.owners.nets.contains_key(&row.net)
+                    && services.tables.set_net(self.index, row.net, Some(sid))
+        });
+        let exclusive = holdings.addresses.iter().filter(|row| is_exclusive(row.net));
+        self.owners.nets.extend(exclusive.map(|row| (row.net, (mac, row.origin))));
+        let is_whole = saved == holdings.hosts.len() + holdings.addresses.len();
+        self.modems.entry(mac).and_modify(|modem| modem.holdings = holdings);
+        self.note_addition(services, mac);
+        self.take_own_mac(services, mac, in_service);
+        self.publish_changed(services);
+        is_whole
     }
 
     /// Forgets what a modem has learned, and what was provisioned too if asked.

@@ -7,7 +7,7 @@ use sheath_dataplane::tables::{Keys, ModemId};
 use sheath_wire::bpkm::{Body, ErrorCode, Fault, KeyReply, SaType, Signature, TekParameters, Version};
 use sheath_wire::{KeySeq, MacAddr, Said, Sid, Suite, TrafficKey};
 
-use super::{Domain, Sender, Timer};
+use super::{Domain, Sender, Subject, Timer};
 use crate::SECOND;
 use crate::services::Services;
 use crate::status::{KeyCounters, Outcome};
@@ -18,7 +18,7 @@ const INVALID_INTERVAL: Millis = SECOND;
 pub(super) struct Association {
     pub(super) kind: SaType,
     /// `None` for a multicast SA.
-    owner: Option<ModemId>,
+    pub(super) owner: Option<ModemId>,
     /// The older first. Boxed, so that the map's moves leave no copy behind.
     pub(super) teks: Box<[Tek; 2]>,
     /// The modems that have been sent these keys.
@@ -164,6 +164,7 @@ impl Domain {
 
     pub(super) fn drop_association(&mut self, services: &mut Services, said: Said) {
         if self.associations.remove(&said).is_some() {
+            self.note_keys(said);
             self.timers.cancel(Timer::Rollover(said));
             self.listings.bpi_sids.remove(&said.into());
             services.tables.set_keys(self.index, said, None);
@@ -207,6 +208,8 @@ impl Domain {
 
     fn answer_key_request(&mut self, services: &mut Services, sender: Sender, requested: u16) {
         let (mac, now) = (sender.mac, services.now.millis);
+        // It may have acknowledged a new AK.
+        self.unsaved.insert(Subject::Modem(mac));
         let granted = Said::new(requested).filter(|&said| self.open_association(services, mac, said));
         let Some(modem) = self.modems.get_mut(&mac) else { return };
         let Some(auth) = modem.attachment.keys.current(now) else { return };
@@ -291,7 +294,8 @@ impl Domain {
         true
     }
 
-    fn publish_keys(&mut self, services: &mut Services, said: Said) {
+    pub(super) fn publish_keys(&mut self, services: &mut Services, said: Said) {
+        self.note_keys(said);
         let Some(Association { owner, teks, .. }) = self.associations.get(&said) else { return };
         let keys = Keys::new(*owner, teks.each_ref().map(|tek| (tek.sequence, tek.expires, &tek.key)));
         services.tables.set_keys(self.index, said, Some(keys));

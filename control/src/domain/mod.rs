@@ -11,7 +11,9 @@ mod multicast;
 mod next_hop;
 mod registration;
 mod report;
+mod restoring;
 mod roster;
+mod saving;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -26,6 +28,7 @@ use modem::{Claim, Modem};
 use next_hop::NextHop;
 pub use registration::NewModem;
 use registration::Parts;
+pub(crate) use saving::Subject;
 use sheath_dataplane::{Event, Inbound, Millis};
 use sheath_wire::bpkm::{Body, HmacKey, Message};
 use sheath_wire::management::{BPKM_REQ, BPKM_RSP, Management};
@@ -38,6 +41,10 @@ use crate::timers::Timers;
 
 /// The most messages, events or timers of a domain in one poll, so that nothing else is starved.
 const TURN: usize = 128;
+/// Fewer for modems that have no keys, since each of their messages may cost an RSA operation.
+const ADMISSION_TURN: usize = 64;
+/// One second, in microseconds: that much of the admission rate may come at once.
+const ADMISSION_BURST: u64 = 1_000_000;
 /// The most frames that wait for room in the workers' ring: one for every modem, and some.
 const MAX_BACKLOG: usize = 20_000;
 
@@ -61,6 +68,10 @@ pub(crate) struct Domain {
     timers: Timers<Timer>,
     backlog: VecDeque<Vec<u8>>,
     counters: DomainCounters,
+    /// What has changed since the key state was last written.
+    pub(crate) unsaved: BTreeSet<Subject>,
+    /// In microseconds: when the messages of modems that have no keys will have been paid for.
+    admitted_until: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -111,6 +122,8 @@ impl Domain {
             timers: Timers::new(),
             backlog: VecDeque::new(),
             counters: DomainCounters::default(),
+            unsaved: BTreeSet::new(),
+            admitted_until: 0,
         };
         domain.start_next_hop(services);
         domain
@@ -129,18 +142,32 @@ impl Domain {
             self.handle_event(services, event);
             busy = true;
         }
-        // Requests wait in their bounded ring while the answers cannot be sent.
+        // Requests wait in their bounded rings while the answers cannot be sent.
         for _ in self.backlog.len()..TURN {
-            let Some(inbound) = services.tables.take_message(self.index) else { break };
-            if self.handle_message(services, &inbound).is_none() {
-                self.counters.malformed_messages += 1;
-            }
+            let Some(inbound) = services.tables.take_keyed_message(self.index) else { break };
+            self.counters.malformed_messages += u64::from(self.handle_message(services, &inbound).is_none());
             busy = true;
         }
-        while self.backlog.pop_front_if(|frame| services.tables.send_frame(self.index, frame)).is_some() {
+        let now = services.now.millis * 1000;
+        for _ in self.backlog.len()..ADMISSION_TURN {
+            let is_paid_for = self.admitted_until < now + ADMISSION_BURST;
+            let Some(inbound) = is_paid_for.then(|| services.tables.take_message(self.index)).flatten()
+            else {
+                break;
+            };
+            self.admitted_until = self.admitted_until.max(now)
+                + ADMISSION_BURST / u64::from(self.config.privacy.admission_rate.max(1));
+            self.counters.malformed_messages += u64::from(self.handle_message(services, &inbound).is_none());
             busy = true;
         }
         busy
+    }
+
+    /// Returns whether anything went.
+    pub(crate) fn send_backlog(&mut self, services: &mut Services) -> bool {
+        let waiting = self.backlog.len();
+        while self.backlog.pop_front_if(|frame| services.tables.send_frame(self.index, frame)).is_some() {}
+        self.backlog.len() < waiting
     }
 
     pub(crate) fn deadline(&self) -> Option<Millis> {

@@ -10,8 +10,9 @@ use sheath_wire::settings::Settings;
 use sheath_wire::{MacAddr, Said, Sid, Suite};
 
 use super::auth_keys::AuthKeys;
-use super::holdings::Holdings;
+use super::holdings::{self, Holdings};
 use crate::certs::Accepted;
+use crate::services::Services;
 use crate::status::{History, Refused};
 
 /// The device that has a MAC address in a domain.
@@ -97,6 +98,33 @@ impl Attachment {
 }
 
 impl Modem {
+    /// Not in service yet. `domain` is its place in the tables.
+    pub(super) fn new(
+        services: &mut Services,
+        domain: usize,
+        mac: MacAddr,
+        status_index: u32,
+        attachment: Attachment,
+        history: History,
+    ) -> Self {
+        Self {
+            id: services.tables.new_modem_id(),
+            mac,
+            status_index,
+            policy: holdings::policy(&attachment.settings, &services.subscribers),
+            baseline: services.tables.modem_totals(domain, attachment.sid()),
+            attachment,
+            holdings: Holdings::default(),
+            in_service: false,
+            ip: None,
+            since: services.now.millis,
+            history,
+            published: None,
+            last_invalid_sent: None,
+            last_refusal_logged: None,
+        }
+    }
+
     /// Whether unauthenticated messages must leave it as it is.
     pub(super) fn is_protected(&self) -> bool {
         !self.attachment.keys.is_empty() || self.in_service && self.attachment.settings.privacy

@@ -7,7 +7,7 @@ use sheath_dataplane::tables::MulticastMap;
 use sheath_wire::bpkm::{Body, ErrorCode, Fault, SaDescriptor, SaType};
 use sheath_wire::{MacAddr, Said};
 
-use super::{Domain, Sender};
+use super::{Domain, Sender, Subject};
 use crate::Error;
 use crate::config::{MAX_SHARED_PER_MODEM, MulticastRow};
 use crate::services::Services;
@@ -64,12 +64,7 @@ impl Domain {
                 .is_none_or(|sa| (sa.kind, sa.suite()) != (row.kind, row.suite))
             {
                 self.create_association(services, row.said, row.kind, row.suite, None);
-                let members: Vec<MacAddr> = self
-                    .multicast_members
-                    .iter()
-                    .filter(|member| member.1 == row.said)
-                    .map(|member| member.0)
-                    .collect();
+                let members: Vec<MacAddr> = self.members(row.said).collect();
                 members.into_iter().for_each(|mac| self.announce(mac, row.said));
             }
         }
@@ -91,6 +86,7 @@ impl Domain {
         mac: MacAddr,
         allowed: bool,
     ) -> Result<(), Error> {
+        self.unsaved.insert(Subject::Multicast(said));
         if !allowed {
             if self.multicast_members.remove(&(mac, said)) && self.multicast_row(said).is_some() {
                 self.reset_teks(services, said);
@@ -145,12 +141,16 @@ impl Domain {
             .collect()
     }
 
+    pub(super) fn members(&self, said: Said) -> impl Iterator<Item = MacAddr> {
+        self.multicast_members.iter().filter(move |member| member.1 == said).map(|member| member.0)
+    }
+
     fn memberships(&self, mac: MacAddr) -> impl Iterator<Item = Said> {
         self.multicast_members.range((mac, Said::MIN)..=(mac, Said::MAX)).map(|member| member.1)
     }
 
     /// A modem learns of a static SA only from an Auth Reply, so it is made to ask for one.
-    fn announce(&mut self, mac: MacAddr, said: Said) {
+    pub(super) fn announce(&mut self, mac: MacAddr, said: Said) {
         let is_static = self.multicast_row(said).is_some_and(|row| row.kind == SaType::Static);
         if is_static && self.modems.get(&mac).is_some_and(|modem| modem.is_protected()) {
             self.send_auth_invalid(

@@ -195,7 +195,12 @@ impl Domain {
     }
 
     /// A modem without privacy enters service with no proof of its address.
-    fn check_unproven(&self, services: &Services, mac: MacAddr, settings: &Settings) -> Result<(), Error> {
+    pub(super) fn check_unproven(
+        &self,
+        services: &Services,
+        mac: MacAddr,
+        settings: &Settings,
+    ) -> Result<(), Error> {
         match self.owners.modem_of(mac) {
             _ if settings.privacy => Ok(()),
             _ if services.trust.hot_list().contains(&mac) => Err(Error::HotListed),
@@ -204,7 +209,7 @@ impl Domain {
         }
     }
 
-    fn check_policy(&self, settings: &Settings) -> Result<(), Error> {
+    pub(super) fn check_policy(&self, settings: &Settings) -> Result<(), Error> {
         let policy = &self.config.privacy;
         match settings.timers.stated(ModemTimer::TekGrace) {
             _ if !settings.privacy && policy.mandatory => Err(Error::PrivacyMandatory),

@@ -4,9 +4,8 @@ use sheath_dataplane::Millis;
 use sheath_dataplane::tables;
 use sheath_wire::{MacAddr, Sid};
 
-use super::holdings::{self, Holdings};
 use super::modem::{Attachment, Claim, Modem, Stage};
-use super::{Domain, Timer};
+use super::{Domain, Subject, Timer};
 use crate::services::Services;
 use crate::status::History;
 use crate::{Error, SECOND};
@@ -83,22 +82,14 @@ impl Domain {
                 (services.last_status_index, History::default())
             });
         let needs_no_proof = !attachment.settings.privacy && !matches!(attachment.stage, Stage::Refused(_));
-        let modem = Modem {
-            id: services.tables.new_modem_id(),
+        let modem = Modem::new(
+            services,
+            self.index,
             mac,
             status_index,
-            policy: holdings::policy(&attachment.settings, &services.subscribers),
-            baseline: services.tables.modem_totals(self.index, attachment.sid()),
             attachment,
-            holdings: Holdings::default(),
-            in_service: false,
-            ip: None,
-            since: services.now.millis,
-            history: History { outcome: None, ..history },
-            published: None,
-            last_invalid_sent: None,
-            last_refusal_logged: None,
-        };
+            History { outcome: None, ..history },
+        );
         self.modems.insert(mac, modem);
         self.list(services, mac);
         self.timers.set(Timer::Forget(mac), services.now.millis + LISTED_OFFLINE);
@@ -114,6 +105,7 @@ impl Domain {
     pub(super) fn enter_service(&mut self, services: &mut Services, mac: MacAddr) {
         let Some(modem) = self.modems.get_mut(&mac) else { return };
         modem.in_service = true;
+        self.unsaved.insert(Subject::Modem(mac));
         match modem.attachment.settings.privacy || modem.attachment.stage != Stage::Ranged {
             true => self.timers.cancel(Timer::Forget(mac)),
             false => self.timers.set(Timer::Forget(mac), services.now.millis + RANGED_LIFETIME),

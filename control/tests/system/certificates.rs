@@ -13,7 +13,7 @@ use sheath_wire::bpkm::{Body, Message};
 use crate::harness::*;
 use crate::peer::Peer;
 
-fn parsed(der: &[u8]) -> Certificate {
+pub(crate) fn parsed(der: &[u8]) -> Certificate {
     Certificate::parse(der).unwrap()
 }
 
@@ -187,7 +187,7 @@ fn provisioning_decides_only_for_the_identical_certificate_and_the_hot_list_beat
 }
 
 /// A CRL made by the `openssl` program.
-fn crl(issuer: &Issuer, revoked: &[u8]) -> RevocationList {
+pub(crate) fn crl(issuer: &Issuer, revoked: &[u8]) -> RevocationList {
     let folder = tempfile::tempdir().unwrap();
     let write = |name: &str, bytes: &[u8]| std::fs::write(folder.path().join(name), bytes).unwrap();
     write("ca.pem", &issuer.to_pem().unwrap());

@@ -10,6 +10,7 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 use sheath_control::certs::{Certificate, Source, Trust, TrustStore};
 use sheath_control::config::{Config, DomainConfig, PrivacyPolicy, SubscriberDefaults};
+use sheath_control::restart::Run;
 use sheath_control::status::{DomainStatus, ModemStatus};
 use sheath_control::{Cmts, Now};
 use sheath_dataplane::DropReason;
@@ -90,6 +91,7 @@ pub(crate) struct Setup {
     pub(crate) mtu: usize,
     pub(crate) max_hosts: usize,
     pub(crate) mac_port: bool,
+    pub(crate) saves_keys: bool,
 }
 
 impl Default for Setup {
@@ -102,6 +104,7 @@ impl Default for Setup {
             mtu: 1500,
             max_hosts: 4000,
             mac_port: false,
+            saves_keys: false,
         }
     }
 }
@@ -135,54 +138,108 @@ pub(crate) struct Lab {
     pub(crate) to_hosts: Vec<Arrival>,
     /// The MAC frames that have gone downstream in one piece.
     pub(crate) on_cable: Vec<Vec<u8>>,
+    /// Whether a modem may be sent frames under a key that it has lost track of.
+    pub(crate) tolerates_undecryptable: bool,
+    pub(crate) run: Run,
+    key_state: tempfile::TempDir,
+    setup: Setup,
     reader: Reader,
     downstream: Downstream,
     upstream: Upstream<Vec<u8>>,
 }
 
-impl Lab {
-    pub(crate) fn new(setup: Setup) -> Self {
-        let _ = tracing_subscriber::fmt().with_writer(|| LOG.with(Log::clone)).try_init();
-        let (local_ip, remote_ip, kernel) = ([192, 0, 2, 1].into(), [192, 0, 2, 2].into(), Kernel::best());
-        let link = Link { mac: CMTS, local_ip, remote_ip, depi_id: 1, uepi_id: 2, mtu: setup.mtu };
+impl Setup {
+    fn link(&self) -> Link {
+        let (local_ip, remote_ip) = ([192, 0, 2, 1].into(), [192, 0, 2, 2].into());
+        Link { mac: CMTS, local_ip, remote_ip, depi_id: 1, uepi_id: 2, mtu: self.mtu }
+    }
+
+    fn cmts(&self, seed: u64) -> (Cmts, Reader) {
+        let (answers_registration, privacy) = (!self.mac_port, self.privacy.clone());
         let domain = DomainConfig {
             if_index: IF_INDEX,
-            link,
+            link: self.link(),
             remote_mac: None,
-            answers_registration: !setup.mac_port,
-            privacy: setup.privacy,
+            answers_registration,
+            privacy,
         };
         let config = Config {
             domains: vec![domain],
             shared_secret: Some(SECRET.into()),
-            subscribers: setup.subscribers,
+            subscribers: self.subscribers,
         };
         let mut trust = TrustStore::default();
         trust
             .add_ca(Certificate::parse(PKI.root.der()).unwrap(), Trust::Root, Source::Configuration)
             .unwrap();
-        let (writer, mut readers) =
-            tables::create(Layout { domains: 1, workers: 1, max_hosts: setup.max_hosts, kernel }).unwrap();
+        let layout = Layout { domains: 1, workers: 1, max_hosts: self.max_hosts, kernel: Kernel::best() };
+        let (writer, mut readers) = tables::create(layout).unwrap();
+        (Cmts::new(config, trust, writer, StdRng::seed_from_u64(seed), Now::default()), readers.remove(0))
+    }
+}
+
+impl Lab {
+    pub(crate) fn new(setup: Setup) -> Self {
+        let _ = tracing_subscriber::fmt().with_writer(|| LOG.with(Log::clone)).try_init();
+        let (link, (cmts, reader)) = (setup.link(), setup.cmts(7));
         let (downstream, upstream) = (link.downstream_session(), link.upstream_session());
         let wiring =
             Wiring { mac: MacAddr([2, 0, 0, 0, 0, 2]), cmts_mac: CMTS, downstream, upstream, mtu: setup.mtu };
         let mut lab = Self {
             now: 0,
             epoch: Some(EPOCH),
-            cmts: Cmts::new(config, trust, writer, StdRng::seed_from_u64(7), Now::default()),
+            cmts,
             plant: Plant::new(wiring, setup.impairment),
             link,
             control_stalled: false,
+            tolerates_undecryptable: false,
             to_network: Vec::new(),
             to_mac_software: setup.mac_port.then(Vec::new),
             to_hosts: Vec::new(),
             on_cable: Vec::new(),
-            reader: readers.remove(0),
-            downstream: Downstream::new(link, kernel).unwrap(),
-            upstream: Upstream::new(link, kernel).unwrap(),
+            run: Run { boot: "boot".into(), origin: 0, store: vec![1], number: 1 },
+            key_state: tempfile::tempdir().unwrap(),
+            reader,
+            downstream: Downstream::new(link, Kernel::best()).unwrap(),
+            upstream: Upstream::new(link, Kernel::best()).unwrap(),
+            setup,
         };
+        if lab.setup.saves_keys {
+            lab.cmts.resume(lab.key_state.path(), lab.run.clone());
+        }
         lab.settle();
         lab
+    }
+
+    pub(crate) fn key_file(&self) -> std::path::PathBuf {
+        self.key_state.path().join("keys.db")
+    }
+
+    /// Leaves a new CMTS that has not resumed, and whose clock starts again.
+    pub(crate) fn stop_cmts(&mut self) {
+        (self.cmts, self.reader) = self.setup.cmts(100 + u64::from(self.run.number));
+        self.upstream = Upstream::new(self.link, Kernel::best()).unwrap();
+    }
+
+    /// `configure` stands for the operator's settings. Returns how many modems came back.
+    pub(crate) fn restart_cmts(&mut self, down_for: u64, configure: impl FnOnce(&mut Cmts)) -> usize {
+        self.stop_cmts();
+        self.now += down_for;
+        (self.run.origin, self.run.number) = (self.now, self.run.number + 1);
+        configure(&mut self.cmts);
+        let count = self.cmts.resume(self.key_state.path(), self.run.clone());
+        self.settle();
+        count
+    }
+
+    pub(crate) fn forget_what_passed(&mut self) {
+        (self.to_network, self.to_hosts, self.on_cable) = Default::default();
+        LOG.with(|log| log.0.lock().unwrap().clear());
+    }
+
+    /// The CMTS's own clock.
+    fn uptime(&self) -> u64 {
+        self.now - self.run.origin
     }
 
     /// A lab with some ordinary modems online.
@@ -257,7 +314,8 @@ impl Lab {
 
     /// One turn of the control thread, with its frames sent to the plant. Returns whether anything moved.
     pub(crate) fn answer_once(&mut self) -> bool {
-        let now = Now { millis: self.now, unix: self.epoch.map(|epoch| epoch + (self.now / SECOND) as i64) };
+        let now =
+            Now { millis: self.uptime(), unix: self.epoch.map(|epoch| epoch + (self.now / SECOND) as i64) };
         let control_busy = !self.control_stalled && self.cmts.poll(now);
         self.run_downstream(|pipeline, view, cable| pipeline.send_control(view, cable)) > 0 || control_busy
     }
@@ -266,7 +324,7 @@ impl Lab {
     pub(crate) fn advance(&mut self, millis: u64) {
         let end = self.now + millis;
         while self.now < end {
-            let control = (!self.control_stalled).then(|| self.cmts.deadline());
+            let control = (!self.control_stalled).then(|| self.run.origin + self.cmts.deadline());
             self.now = control.into_iter().chain(self.plant.deadline()).fold(end, u64::min).max(self.now);
             self.plant.handle_timeout(self.now);
             self.settle();
@@ -283,7 +341,7 @@ impl Lab {
         let (mut network, mut mac_software) =
             (Port::default(), self.to_mac_software.as_ref().map(|_| Port::default()));
         let mut packets = packets.to_vec();
-        self.reader.with_view(0, self.now, |view| {
+        self.reader.with_view(0, self.now - self.run.origin, |view| {
             self.upstream.forward(view, &mut packets, &mut network, mac_software.as_mut())
         });
         self.to_network.extend(network);
@@ -346,7 +404,8 @@ impl Lab {
 
     fn run_downstream(&mut self, run: impl FnOnce(&mut Downstream, &tables::View<'_>, &mut Port)) -> usize {
         let mut cable = Port::default();
-        self.reader.with_view(0, self.now, |view| run(&mut self.downstream, view, &mut cable));
+        self.reader
+            .with_view(0, self.now - self.run.origin, |view| run(&mut self.downstream, view, &mut cable));
         for packet in &cable {
             let segments = l2tp::Session::parse(packet)
                 .ok()
@@ -366,7 +425,7 @@ impl Lab {
                 });
             });
         }
-        assert_eq!(self.plant.counters().malformed, 0);
+        assert!(self.tolerates_undecryptable || self.plant.counters().malformed == 0);
         cable.len()
     }
 }

@@ -156,7 +156,8 @@ impl Delivery {
         message: O::Buffer,
         mac_software: Option<&mut O>,
     ) -> Result<(), DropReason> {
-        let message_type = Management::parse(message.bytes()).ok_or(DropReason::BadManagement)?.message_type;
+        let Management { message_type, source, .. } =
+            Management::parse(message.bytes()).ok_or(DropReason::BadManagement)?;
         if matches!(message_type, BPKM_REQ | REG_REQ | REG_REQ_MP) {
             self.pace(origin.sid, view.now)?;
             let inbound = Inbound {
@@ -164,7 +165,11 @@ impl Delivery {
                 encrypted_by: origin.modem.filter(|_| origin.encrypted).map(|modem| modem.profile.id),
                 message: message.bytes().try_into().map_err(|_| DropReason::TooLong)?,
             };
-            view.queues().inbound.push(inbound).map_err(|_| DropReason::ControlBusy)?;
+            let sender = origin.modem.map(|modem| &modem.profile).filter(|profile| profile.mac == source);
+            let is_keyed =
+                sender.is_some_and(|profile| view.keys(profile.sid.into(), Some(profile.id)).is_some());
+            let queue = if is_keyed { &view.queues().keyed } else { &view.queues().inbound };
+            queue.push(inbound).map_err(|_| DropReason::ControlBusy)?;
         }
         match (message_type, mac_software) {
             (BPKM_REQ, _) | (REG_REQ | REG_REQ_MP | REG_ACK, None) => {}

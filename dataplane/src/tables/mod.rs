@@ -8,7 +8,7 @@ mod publish;
 mod view;
 mod writer;
 
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{self, AtomicBool, AtomicU64};
 
 use index::Index;
 use journal::Journal;

@@ -9,10 +9,12 @@ use std::any::Any;
 use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicPtr, AtomicU64, fence};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Release, SeqCst};
 
 use crossbeam_utils::CachePadded;
+
+// Through the parent, so that `tests/publication.rs` can run this same file on loom's atomics.
+use super::atomic::{AtomicPtr, AtomicU64, fence};
 
 /// Later than every epoch.
 const UNPINNED: u64 = u64::MAX;
@@ -103,7 +105,8 @@ pub(super) struct Subscriber<S> {
 impl<S> Subscriber<S> {
     #[inline]
     pub(super) fn pin(&mut self) -> Pinned<'_, S> {
-        self.shared.pins[self.index].store(self.shared.epoch.load(Acquire), Relaxed);
+        // A release, since the writer may see this pin without having seen the last one end.
+        self.shared.pins[self.index].store(self.shared.epoch.load(Acquire), Release);
         fence(SeqCst);
         Pinned { shared: &self.shared, index: self.index }
     }
@@ -148,52 +151,4 @@ pub(crate) fn prefetch<T>(address: *const T) {
     use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
     // SAFETY: a prefetch never faults, and every x86-64 processor has it.
     unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::sync::atomic::AtomicBool;
-
-    use super::*;
-
-    #[test]
-    fn a_value_outlives_exactly_the_pins_that_could_see_it() {
-        let (mut publisher, mut subscribers) = share(Slot::default(), 2);
-        let [early, late] = &mut subscribers[..] else { unreachable!() };
-        publisher.replace(|slot| slot, Some(Arc::new(1)));
-        let early = early.pin();
-        let seen = early.load(early.state());
-        publisher.replace(|slot| slot, Some(Arc::new(2)));
-        let late = late.pin();
-        assert_eq!((publisher.reclaim(), seen, late.load(late.state())), (1, Some(&1), Some(&2)));
-        drop(early);
-        assert_eq!(publisher.reclaim(), 0);
-    }
-
-    #[test]
-    fn a_racing_reader_never_sees_a_dropped_value() {
-        struct Live(AtomicBool);
-        impl Drop for Live {
-            fn drop(&mut self) {
-                self.0.store(false, SeqCst);
-            }
-        }
-        let (mut publisher, mut subscribers) = share(Slot::<Live>::default(), 1);
-        let done = AtomicBool::new(false);
-        std::thread::scope(|scope| {
-            scope.spawn(|| {
-                while !done.load(Relaxed) {
-                    let pinned = subscribers[0].pin();
-                    let value = pinned.load(pinned.state());
-                    assert!((0..50).all(|_| value.is_none_or(|live| live.0.load(SeqCst))));
-                }
-            });
-            for _ in 0..300_000 {
-                publisher.replace(|slot| slot, Some(Arc::new(Live(AtomicBool::new(true)))));
-                publisher.reclaim();
-            }
-            done.store(true, Relaxed);
-        });
-        assert_eq!(publisher.reclaim(), 0);
-    }
 }

@@ -119,6 +119,11 @@ impl Writer {
         self.domain(domain).queues.inbound.pop()
     }
 
+    /// From a modem that has traffic keys.
+    pub fn take_keyed_message(&mut self, domain: usize) -> Option<Inbound> {
+        self.domain(domain).queues.keyed.pop()
+    }
+
     pub fn take_event(&mut self, domain: usize) -> Option<Event> {
         let queues = &self.domain(domain).queues;
         queues.events.pop().or_else(|| queues.complaints.pop())

@@ -7,6 +7,8 @@ use crate::pipeline::{BATCH, Output};
 
 /// The most packets to gather before they go to the driver.
 const TRANSMIT_BURST: usize = 64;
+/// Ethernet's, without the CRC.
+const MIN_FRAME: usize = 60;
 
 pub(super) enum Sink {
     /// With the ring of the domains that have no queue of their own.
@@ -71,7 +73,11 @@ impl Output for Outbox {
     }
 
     #[inline]
-    fn send(&mut self, packet: Mbuf) {
+    fn send(&mut self, mut packet: Mbuf) {
+        // Some NICs stop a queue for good when they are given a runt, which a modem can send.
+        if let missing @ 1.. = MIN_FRAME.saturating_sub(packet.bytes().len()) {
+            packet.append(missing).unwrap_or_default().fill(0);
+        }
         self.pending.push(packet);
         if self.pending.len() == TRANSMIT_BURST {
             self.flush();

@@ -43,6 +43,12 @@ impl Eal {
         }
     }
 
+    /// The rate of [`crate::cycles`].
+    pub fn cycles_a_second(self) -> u64 {
+        // SAFETY: the EAL has started, and has measured it.
+        unsafe { dpdk_sys::rte_get_tsc_hz() }
+    }
+
     /// Gives the calling thread its own cache in every pool. Pools work without one, but more slowly.
     pub fn register_thread(self) -> Option<Lcore> {
         // SAFETY: the EAL has started.

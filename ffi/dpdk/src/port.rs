@@ -122,7 +122,14 @@ impl Port {
             let (device_name, count) = (c_string(&format!("{name}{end}"))?, queues.into());
             // SAFETY: the rings are never freed, and each has one producer and one consumer.
             let id = unsafe {
-                sys::rte_eth_from_rings(device_name.as_ptr(), from.as_ptr(), count, to.as_ptr(), count, 0)
+                sys::rte_eth_from_rings(
+                    device_name.as_ptr(),
+                    from.as_ptr(),
+                    count,
+                    to.as_ptr(),
+                    count,
+                    sys::rte_socket_id(),
+                )
             };
             let id = u16::try_from(id).map_err(|_| no_memory())?;
             let device = Device::new(name);
@@ -188,8 +195,11 @@ impl<'a> Setup<'a> {
                 "size",
                 sys::rte_eth_dev_adjust_nb_rx_tx_desc(id, &mut receive_slots, &mut transmit_slots),
             )?;
+            // With several queues, one that is full must lose its own packets, and not hold up the others.
+            let mut reception = self.info.default_rxconf;
+            reception.rx_drop_en |= u8::from(receivers > 1);
             for queue in 0..receivers {
-                let status = sys::rte_eth_rx_queue_setup(id, queue, receive_slots, socket, null(), pool);
+                let status = sys::rte_eth_rx_queue_setup(id, queue, receive_slots, socket, &reception, pool);
                 self.check("set up reception on", status)?;
             }
             for queue in 0..transmitters {
@@ -223,8 +233,11 @@ impl<'a> Setup<'a> {
             }),
             self.pool,
         );
-        // SAFETY: the port has started.
-        let status = unsafe { sys::rte_eth_promiscuous_enable(self.id) };
+        // SAFETY: the port has started. On a virtual function, multicast is a mode of its own; elsewhere it may not exist.
+        let status = unsafe {
+            sys::rte_eth_allmulticast_enable(self.id);
+            sys::rte_eth_promiscuous_enable(self.id)
+        };
         if let Err(error) = self.check("make promiscuous", status) {
             tracing::warn!("{error}; frames for subscribers' addresses may not arrive");
         }

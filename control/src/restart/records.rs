@@ -1,0 +1,131 @@
+//! Format 1 of the key state's records, as postcard encodes them. Any change to these types is a new format.
+//!
+//! Times are milliseconds on the clock that counts from the machine's boot.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Record<'a> {
+    /// One that a modem presented. The operator's own are in the other store.
+    Ca { index: u32, der: &'a [u8], trusted: bool },
+    Multicast {
+        if_index: u32,
+        #[serde(borrow)]
+        association: Association<'a>,
+        members: Vec<[u8; 6]>,
+    },
+    Modem {
+        if_index: u32,
+        #[serde(borrow)]
+        modem: Box<Modem<'a>>,
+    },
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Modem<'a> {
+    pub(crate) mac: [u8; 6],
+    pub(crate) status_index: u32,
+    pub(crate) sids: Vec<u16>,
+    pub(crate) registered: bool,
+    /// As in the control socket's `add-modem`.
+    pub(crate) settings_json: String,
+    pub(crate) policy: Policy,
+    pub(crate) in_service: bool,
+    pub(crate) ip: Option<std::net::IpAddr>,
+    pub(crate) hosts: Vec<Host>,
+    pub(crate) addresses: Vec<Address>,
+    pub(crate) certificate: Option<&'a [u8]>,
+    pub(crate) credential: Option<Credential<'a>>,
+    pub(crate) auth_keys: AuthKeys<'a>,
+    pub(crate) auth_lifetime: Option<u32>,
+    pub(crate) associations: Vec<Association<'a>>,
+    /// When its authorization is next looked at, and when it is forgotten.
+    pub(crate) deadlines: [Option<u64>; 2],
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Policy {
+    pub(crate) active: bool,
+    pub(crate) learnable: bool,
+    pub(crate) max_hosts: u16,
+    pub(crate) max_addresses: u16,
+    pub(crate) max_ipv6: Option<u16>,
+    pub(crate) groups: [u16; 10],
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Host {
+    pub(crate) mac: [u8; 6],
+    /// From 0: CPE, PS, MTA, set-top box.
+    pub(crate) host_type: u8,
+    pub(crate) provisioned: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Address {
+    pub(crate) slot: u16,
+    pub(crate) address: std::net::IpAddr,
+    pub(crate) prefix_len: u8,
+    /// From 0: learned, leased, provisioned.
+    pub(crate) origin: u8,
+    pub(crate) host: Option<[u8; 6]>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Credential<'a> {
+    pub(crate) bpi_plus: bool,
+    pub(crate) public_key: &'a [u8],
+    pub(crate) suite: u16,
+    pub(crate) issue: Option<Issue<'a>>,
+}
+
+/// Who issued a certificate that was accepted by its chain.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Issue<'a> {
+    pub(crate) ca_sha256: [u8; 32],
+    pub(crate) serial: &'a [u8],
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct AuthKeys<'a> {
+    #[serde(borrow)]
+    pub(crate) live: Vec<Key<'a>>,
+    pub(crate) last_sequence: u8,
+    pub(crate) expiries: Option<[u64; 2]>,
+    pub(crate) acknowledged: bool,
+    pub(crate) last_request: Option<u8>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Association<'a> {
+    pub(crate) said: u16,
+    pub(crate) suite: u16,
+    pub(crate) lifetime: Option<u32>,
+    #[serde(borrow)]
+    pub(crate) teks: [Key<'a>; 2],
+}
+
+/// Keys are borrowed, so that a record leaves no copy of one behind.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Key<'a> {
+    pub(crate) secret: &'a [u8],
+    /// Empty for an AK.
+    pub(crate) iv: &'a [u8],
+    pub(crate) sequence: u8,
+    pub(crate) expires: u64,
+}
+
+/// Converts between this run's times and the boot clock's.
+#[derive(Clone, Copy)]
+pub(crate) struct Clock(pub(crate) u64);
+
+impl Clock {
+    pub(crate) fn save(self, millis: u64) -> u64 {
+        self.0 + millis
+    }
+
+    /// Whatever was before this run becomes its first instant.
+    pub(crate) fn load(self, since_boot: u64) -> u64 {
+        since_boot.saturating_sub(self.0)
+    }
+}
