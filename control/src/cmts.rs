@@ -181,6 +181,7 @@ impl Cmts {
     }
 
     /// Sets or removes a row of the multicast map. Where rows overlap, the lowest index wins.
+    #[doc(hidden)]
     pub fn set_multicast_row(
         &mut self,
         if_index: u32,
@@ -245,6 +246,7 @@ impl Cmts {
     }
 
     /// Applies to self-signed CAs that are learned from now on.
+    #[doc(hidden)]
     pub fn set_trust_self_signed(&mut self, if_index: u32, trusted: bool) -> Result<(), Error> {
         self.in_domain(if_index, |domain, _| {
             domain.config.privacy.trust_self_signed = trusted;

@@ -277,3 +277,42 @@ fn two_hundred_sigkills_lose_no_acknowledged_set_and_leave_none_half_applied() {
         "{acknowledged} SETs were acknowledged, and {cut_short} cut short"
     );
 }
+
+/// What a reset of the keys adds to the key state is the new keys, and a few times.
+#[test]
+fn no_key_reaches_a_log_a_trace_a_metric_a_status_or_an_snmp_reply() {
+    let _turn = exclusive();
+    let Some(place) =
+        prepared(1, &format!("[metrics]\n{AGENT}")).filter(|_| sheath_testkit::has_tool("snmpbulkwalk"))
+    else {
+        return;
+    };
+    let _daemon = place.daemon_by("sheath --log trace");
+    let _sim = traffic(&place, 1);
+    let saved = || std::fs::read(place.path("state/keys.db")).unwrap();
+    let old = saved();
+    place.run("sheath modem reset 02:cb:00:00:00:01 keys").ok();
+    eventually("it has new keys", || place.show("keys")["associations"][0]["replies"].as_u64() > Some(1));
+    let new = saved();
+    let is_random = |window: &&[u8]| window.iter().collect::<std::collections::HashSet<_>>().len() == 8;
+    let old: std::collections::HashSet<_> = old.windows(8).collect();
+    let fresh: Vec<&[u8]> = new.windows(8).filter(is_random).filter(|window| !old.contains(window)).collect();
+    assert!(fresh.len() > 40, "an AK, and two TEKs with their IVs");
+
+    let commands = ["show modem 02:cb:00:00:00:01", "show keys", "show runtime", "trace 02:cb:00:00:00:01"];
+    let mut outputs: Vec<String> =
+        commands.map(|command| place.run(&format!("sheath {command} --json")).ok()).into();
+    outputs.extend([
+        get(&place, "/metrics"),
+        place.read("daemon.log"),
+        place.run("snmpbulkwalk -Ox -v2c -c rw 127.0.0.1:1161 1.3").ok(),
+    ]);
+    let all: String = outputs.concat().to_lowercase().chars().filter(char::is_ascii_hexdigit).collect();
+    for window in fresh {
+        let [hex, decimal]: [String; 2] = [
+            window.iter().map(|byte| format!("{byte:02x}")).collect(),
+            window.iter().map(u8::to_string).collect(),
+        ];
+        assert!(!all.contains(&hex) && !all.contains(&decimal));
+    }
+}

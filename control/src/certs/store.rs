@@ -15,6 +15,8 @@ const MAX_INDEX: u32 = 10_000;
 const MAX_LEARNED: usize = 1024;
 /// Learned CAs that neither chain to an operator's CA nor have a modem under them. Anyone can make these.
 const MAX_UNPROVEN: usize = 32;
+/// Those of them that share a name. Each costs a signature check whenever the name is met.
+const MAX_NAMESAKES: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -212,7 +214,7 @@ impl TrustStore {
             Some(index) => index,
             None => {
                 let trust = Trust::of_learned(&certificate, trust_self_signed);
-                self.make_room()?;
+                self.make_room(&certificate)?;
                 self.insert(certificate, trust, Source::AuthInfo)?
             }
         };
@@ -283,17 +285,35 @@ impl TrustStore {
     }
 
     /// Evicts the least recently presented CA that nothing depends on, if the table needs it.
-    fn make_room(&mut self) -> Result<(), TrustError> {
+    fn make_room(&mut self, new: &Certificate) -> Result<(), TrustError> {
+        let is_namesake = |ca: &Certificate| {
+            ca.subject == new.subject || ca.subject == new.issuer || ca.issuer == new.subject
+        };
+        let unproven = self
+            .authorities
+            .iter()
+            .filter(|(_, ca)| !ca.deliberate && ca.modems() == 0 && !self.is_proven(ca));
+        let mut namesakes: Vec<_> = unproven
+            .filter(|(_, ca)| is_namesake(&ca.certificate))
+            .map(|(&index, ca)| (ca.last_presented, index))
+            .collect();
+        namesakes.sort_unstable();
+        namesakes.into_iter().rev().skip(MAX_NAMESAKES - 1).for_each(|(_, index)| self.remove(index));
+
         let learned = self.authorities.iter().filter(|(_, ca)| !ca.deliberate);
         let idle = learned.clone().filter(|(_, ca)| ca.modems() == 0);
-        let is_proven = |ca: &Authority| ca.issuers.iter().any(|issuer| self.authorities[issuer].deliberate);
-        let unproven = idle.clone().filter(|(_, ca)| !is_proven(ca));
+
+        let unproven = idle.clone().filter(|(_, ca)| !self.is_proven(ca));
         if unproven.clone().count() < MAX_UNPROVEN && learned.count() < MAX_LEARNED {
             return Ok(());
         }
-        let victim = idle.min_by_key(|(_, ca)| (is_proven(ca), ca.last_presented)).map(|row| *row.0);
+        let victim = idle.min_by_key(|(_, ca)| (self.is_proven(ca), ca.last_presented)).map(|row| *row.0);
         self.remove(victim.ok_or(TrustError::Full)?);
         Ok(())
+    }
+
+    fn is_proven(&self, ca: &Authority) -> bool {
+        ca.issuers.iter().any(|issuer| self.authorities[issuer].deliberate)
     }
 
     fn remove(&mut self, index: u32) {

@@ -15,6 +15,7 @@ use super::keying::{Association, Tek};
 use super::modem::{Attachment, Credential, Modem, Stage};
 use super::roster::LISTED_OFFLINE;
 use super::{Domain, Subject, Timer};
+use crate::Error;
 use crate::certs::Issuers;
 use crate::restart::records::{self, Clock, Record};
 use crate::services::Services;
@@ -29,16 +30,21 @@ impl Domain {
         issuers: &Issuers,
         clock: Clock,
     ) -> usize {
-        let (own, mut shared) = (self.config.if_index, BTreeMap::new());
+        let (own, mut shared, mut disowned) = (self.config.if_index, BTreeMap::new(), BTreeSet::new());
         for record in records {
             match record {
                 Record::Modem { if_index, modem } if *if_index == own => {
-                    let subject = Subject::Modem(MacAddr(modem.mac));
+                    let (mac, subject) = (MacAddr(modem.mac), Subject::Modem(MacAddr(modem.mac)));
                     // Most come back as they were, and need not be encoded again to find that out.
                     match self.restore_modem(services, modem, issuers, clock) {
                         Some(true) => self.unsaved.remove(&subject),
                         _ => self.unsaved.insert(subject),
                     };
+                    if !modem.auth_keys.live.is_empty()
+                        && self.modems.get(&mac).is_none_or(|restored| restored.attachment.keys.is_empty())
+                    {
+                        disowned.insert(mac);
+                    }
                 }
                 Record::Multicast { if_index, association, members } if *if_index == own => {
                     shared.extend(Said::new(association.said).map(|said| (said, (association, members))));
@@ -48,7 +54,7 @@ impl Domain {
         }
         self.unsaved.extend(shared.keys().copied().map(Subject::Multicast));
         for said in self.multicast_map.values().map(|row| row.said).collect::<BTreeSet<_>>() {
-            self.restore_multicast(services, said, shared.remove(&said), clock);
+            self.restore_multicast(services, said, shared.remove(&said), &disowned, clock);
         }
         while let Some(timer) = self.timers.pop_due(services.now.millis) {
             self.handle_timer(services, timer);
@@ -62,6 +68,7 @@ impl Domain {
         services: &mut Services,
         said: Said,
         saved: Option<(&records::Association<'_>, &Vec<[u8; 6]>)>,
+        disowned: &BTreeSet<MacAddr>,
         clock: Clock,
     ) {
         let members: BTreeSet<MacAddr> = self.members(said).collect();
@@ -69,8 +76,10 @@ impl Domain {
             saved.iter().flat_map(|saved| saved.1).copied().map(MacAddr).collect();
         members.difference(&earlier).for_each(|&mac| self.announce(mac, said));
         let Some(association) = self.associations.get_mut(&said) else { return };
+        // New keys must not take the numbers of those that the members still have.
+        saved.inspect(|saved| association.teks[1].sequence = KeySeq::wrapping(saved.0.teks[1].sequence));
         let kept = saved
-            .filter(|_| earlier.is_subset(&members))
+            .filter(|_| earlier.is_subset(&members) && earlier.is_disjoint(disowned))
             .and_then(|saved| Some((saved.0.lifetime, teks(saved.0, clock)?)));
         association.holders = members;
         match kept.filter(|(_, teks)| teks[0].key.suite() == association.suite()) {
@@ -95,9 +104,11 @@ impl Domain {
         let settings: Settings = serde_json::from_str(&saved.settings_json).ok()?;
         let allowed = sids.iter().try_for_each(|&sid| self.check_sid(mac, sid));
         let allowed = allowed.and_then(|()| self.check_unproven(services, mac, &settings));
-        if let Err(cause) =
-            allowed.and_then(|()| if saved.registered { self.check_policy(&settings) } else { Ok(()) })
-        {
+        if let Err(cause) = allowed.and_then(|()| match saved.registered {
+            true => self.check_policy(&settings),
+            false if !settings.privacy && self.config.privacy.requires_eae(mac) => Err(Error::EaeRequired),
+            false => Ok(()),
+        }) {
             services.warn(format_args!("modem {mac} is not restored: {cause}"));
             return None;
         }

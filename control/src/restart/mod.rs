@@ -68,6 +68,9 @@ impl Cmts {
     /// and before any worker runs. Returns how many modems came back.
     pub fn resume(&mut self, folder: &Path, run: Run) -> usize {
         let (path, clock) = (folder.join(FILE), Clock(run.origin));
+        if !path.exists() {
+            tracing::info!("cold start: there is no key state {}", path.display());
+        }
         let opened = path.exists().then(|| KeyFile::open(&path, &run)).transpose();
         let restored = opened.and_then(|opened| {
             opened.map(|(file, contents)| self.restore(file, &contents, clock)).transpose()

@@ -159,6 +159,17 @@ fn made_up_saids_sources_and_fragments_disturb_nobody() {
 }
 
 #[test]
+fn made_up_cas_of_one_name_cost_few_signature_checks() {
+    let mut lab = Lab::with_modems(Setup::default(), 1);
+    for last in 0..=255 {
+        let mut der = PKI.manufacturer.der().to_vec();
+        *der.last_chunk_mut().unwrap() = [last, 0, 0];
+        lab.cmts.trust_mut().learn(crate::certificates::parsed(&der), false).unwrap();
+    }
+    assert_eq!(lab.cmts.authorities().count(), 2 + 4);
+}
+
+#[test]
 fn a_step_of_the_wall_clock_costs_no_key() {
     let mut lab = Lab::with_modems(Setup { saves_keys: true, ..Default::default() }, 2);
     for years in [-30, 90, 0] {

@@ -169,7 +169,7 @@ fn a_modem_that_is_no_longer_trusted_comes_back_without_keys() {
 }
 
 #[test]
-fn a_multicast_key_survives_unless_a_member_has_been_withdrawn() {
+fn a_multicast_key_survives_unless_a_member_has_been_revoked_or_withdrawn() {
     let mut lab = online(Setup::default(), 2);
     let (said, macs) = (Said::new(9000).unwrap(), [0, 1].map(|index| lab.plant.modem(index).mac()));
     let provide = move |members: usize| {
@@ -191,8 +191,16 @@ fn a_multicast_key_survives_unless_a_member_has_been_withdrawn() {
     lab.settle();
     lab.restart_cmts(0, provide(2));
     assert!(lab.down(&frame) == Ok(vec![(0, true), (1, true)]) && heard_no_bpkm(&lab));
-    lab.restart_cmts(0, provide(1));
-    assert_eq!(lab.down(&frame), Ok(vec![(0, true)]));
+    let sequences =
+        |lab: &Lab| lab.cmts.associations().find(|sa| sa.said == said).unwrap().teks.map(|tek| tek.sequence);
+    for members in [2, 1] {
+        let old = sequences(&lab);
+        lab.restart_cmts(0, |cmts| {
+            provide(members)(cmts);
+            cmts.trust_mut().set_hot_listed(macs[1], true);
+        });
+        assert_eq!((lab.down(&frame), sequences(&lab)[0]), (Ok(vec![(0, true)]), old[1].next()));
+    }
 }
 
 #[test]
