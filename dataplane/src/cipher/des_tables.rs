@@ -4,8 +4,6 @@
 //! P followed by E gives 48 edges from an S-box's output to another's input. Each edge keeps one bit
 //! position from end to end, so bits never shift: three stages of bit selects carry them between vectors.
 
-use zeroize::Zeroizing;
-
 /// The butterfly node that each S-box's output enters.
 const ENTERS: [usize; 8] = [3, 7, 1, 0, 4, 6, 5, 2];
 /// The S-box whose output enters each node.
@@ -141,19 +139,29 @@ const fn matrix_entry(to_bit: usize, from_bit: usize) -> u64 {
     1 << (8 * (7 - to_bit) + from_bit)
 }
 
-/// Writes the [`KEY_ROWS`] rows of eight bytes. Read backwards, they decrypt.
+/// What each bit of a key adds to its rows, from the most significant on.
 ///
 /// A half is stored XORed with the round key that it will meet, so round `r` XORs in `K[r-1] ^ K[r+1]`.
+static KEY_BITS: [[u8; 8 * KEY_ROWS]; 64] = {
+    let (mut bits, mut step) = ([[0; 8 * KEY_ROWS]; 64], 0);
+    while step < 16 * 48 {
+        let (round, edge) = (step / 48, step % 48);
+        let (half, place) = ((PC2[edge] as usize - 1) / 28, (PC2[edge] as usize - 1) % 28);
+        let rows = &mut bits[PC1[half][(place + ROTATIONS[round]) % 28] as usize - 1];
+        rows[8 * round + edge / 6] ^= 1 << POSITIONS[edge / 6][edge % 6];
+        rows[8 * (round + 2) + edge / 6] ^= 1 << POSITIONS[edge / 6][edge % 6];
+        step += 1;
+    }
+    bits
+};
+
+/// Writes the [`KEY_ROWS`] rows of eight bytes. Read backwards, they decrypt.
 pub(super) fn key_rows(key: &[u8; 8], rows: &mut [u8]) {
-    let key = Zeroizing::new(u64::from_be_bytes(*key));
-    rows[..8 * KEY_ROWS].fill(0);
-    for (round, rotation) in ROTATIONS.into_iter().enumerate() {
-        for (edge, chosen) in PC2.into_iter().enumerate() {
-            let (half, place) = (usize::from(chosen - 1) / 28, usize::from(chosen - 1) % 28);
-            let bit = (*key >> (64 - PC1[half][(place + rotation) % 28])) as u8 & 1;
-            let routed = bit << POSITIONS[edge / 6][edge % 6];
-            rows[8 * round + edge / 6] ^= routed;
-            rows[8 * (round + 2) + edge / 6] ^= routed;
-        }
+    let rows = &mut rows[..8 * KEY_ROWS];
+    rows.fill(0);
+    for (bit, adds) in KEY_BITS.iter().enumerate() {
+        // Hidden from the optimizer, which would otherwise branch on the key.
+        let mask = std::hint::black_box((key[bit / 8] >> (7 - bit % 8) & 1).wrapping_neg());
+        rows.iter_mut().zip(adds).for_each(|(row, add)| *row ^= add & mask);
     }
 }
