@@ -23,6 +23,7 @@ mod avx2;
 mod avx512;
 mod batch;
 mod crc;
+mod crc_tables;
 mod des_tables;
 mod lanes;
 mod portable;
@@ -31,7 +32,7 @@ mod tasks;
 
 use std::fmt;
 
-use avx2::Avx2;
+use avx2::{Avx2, Width};
 use avx512::Avx512;
 use batch::Batch;
 pub use crc::Crc;
@@ -45,7 +46,7 @@ use serde::{Deserialize, Serialize};
 pub enum Kernel {
     /// DES on 64 packets at once and AES on 16.
     Avx512,
-    /// DES on 32 packets at once and AES on 8.
+    /// DES on 32 packets at once and AES on 8, or on 16 where there is VAES.
     Avx2,
     /// One packet at a time, on any x86-64 processor.
     Portable,
@@ -72,7 +73,7 @@ impl Kernel {
         }
         let missing = match self {
             Self::Portable => None,
-            Self::Avx2 => need!("avx2" "aes"),
+            Self::Avx2 => need!("avx2" "aes" "pclmulqdq"),
             Self::Avx512 => {
                 need!("avx512f" "avx512bw" "avx512vl" "avx512vbmi" "gfni" "vaes" "vpclmulqdq" "aes" "bmi2")
             }
@@ -110,7 +111,7 @@ impl Engine {
     pub fn new(kernel: Kernel) -> Result<Self, Unsupported> {
         Ok(Self(match kernel {
             Kernel::Avx512 => Inner::Avx512(Batch::new(Avx512::new()?)),
-            Kernel::Avx2 => Inner::Avx2(Batch::new(Avx2::new()?)),
+            Kernel::Avx2 => Inner::Avx2(Batch::new(Avx2::new(Width::widest()?))),
             Kernel::Portable => Inner::Portable,
         }))
     }

@@ -1,18 +1,20 @@
 //! Filter groups, compiled on the control side for the workers to search.
 
-mod avx512;
 mod bitset;
 mod pattern;
 mod rule;
+mod scan;
+mod vector;
 
 use std::sync::Arc;
 
-use avx512::{Avx512, MAX_SCAN, Scan};
 use bitset::Bitsets;
 use crossbeam_utils::CachePadded;
 use pattern::{Pattern, V4, V6};
 pub use rule::{Action, MaskedByte, Rule, RuleError, RuleIndex, Rules, hidden_rules};
+use scan::{MAX_SCAN, Scan};
 use sheath_wire::packet::{Addresses, Ip};
+use vector::Vectors;
 
 use crate::cipher::Kernel;
 use crate::counters::Counter;
@@ -41,7 +43,7 @@ pub(crate) struct Group {
 
 impl Group {
     pub(crate) fn compile(rules: &Rules, kernel: Kernel, matches: Arc<Matches>) -> Self {
-        let vector = Avx512::new(kernel);
+        let vector = Vectors::new(kernel);
         Self { ipv4: Family::compile(rules, vector), ipv6: Family::compile(rules, vector), matches }
     }
 
@@ -67,13 +69,13 @@ pub(crate) struct Outcome {
 /// The rules that can match one address family, whose keys have `N` bytes.
 struct Family<const N: usize> {
     search: Search<N>,
-    vector: Option<Avx512>,
+    vector: Option<Vectors>,
     /// One for each pattern, and then one for no match.
     outcomes: Box<[Outcome]>,
 }
 
 enum Search<const N: usize> {
-    Scan(Avx512, Scan<N>),
+    Scan(Vectors, Scan<N>),
     UpTo64(Box<Bitsets<N, 1>>),
     UpTo128(Box<Bitsets<N, 2>>),
     UpTo512(Box<Bitsets<N, 8>>),
@@ -81,7 +83,7 @@ enum Search<const N: usize> {
 }
 
 impl<const N: usize> Family<N> {
-    fn compile(rules: &Rules, vector: Option<Avx512>) -> Self {
+    fn compile(rules: &Rules, vector: Option<Vectors>) -> Self {
         let in_family = rules.iter().filter_map(|(&index, rule)| {
             Some((Pattern::of(rule)?, Outcome { index: index.get(), action: rule.action }))
         });

@@ -1,107 +1,201 @@
-//! AES-CBC with AES-NI. Encryption interleaves 8 packets; decryption is parallel within one.
+//! AES-CBC. Encryption interleaves eight vectors of packets of about one length; decryption is parallel within one.
 #![allow(unsafe_code)]
 
 use std::arch::x86_64::*;
+use std::hint::{black_box, select_unpredictable};
 
-use super::Scratch;
-use crate::cipher::lanes::{Chunks, LaneCipher};
-use crate::cipher::{Direction, Schedule};
+use zeroize::Zeroize;
 
-pub(super) const LANES: usize = 8;
-const BLOCK: usize = 16;
+use super::vector::{BLOCK, Vector};
+use crate::cipher::Schedule;
+use crate::cipher::tasks::{CHUNK, Task};
+use crate::tables::prefetch;
 
-/// The state of 8 encrypting lanes, for keys with `ROWS` round keys.
-pub(super) struct Aes<const ROWS: usize> {
-    keys: [*const Schedule; LANES],
-    chain: [__m128i; LANES],
-    scratch: Scratch<LANES, BLOCK>,
-}
+const VECTORS: usize = 8;
+const MAX_LANES: usize = 2 * VECTORS;
 
-impl<const ROWS: usize> Aes<ROWS> {
-    /// Idle lanes run too, under `any_key`.
-    pub(super) fn new(any_key: *const Schedule) -> Self {
-        Self { keys: [any_key; LANES], chain: [load(&[0; BLOCK]); LANES], scratch: Scratch::NEW }
-    }
-}
+/// One block for each lane.
+type Blocks<V> = [V; VECTORS];
 
-impl<const ROWS: usize> LaneCipher<LANES> for Aes<ROWS> {
-    const BLOCK: usize = BLOCK;
-    const DIRECTION: Direction = Direction::Encrypt;
+/// A window on this is the shuffle that moves a block's first bytes to its end, and zeroes the others.
+static TO_END: [[u8; BLOCK]; 2] = [[0x80; BLOCK], [0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15]];
 
-    #[inline(always)]
-    unsafe fn start(&mut self, lane: usize, key: *const Schedule, iv: *const u8) {
-        // SAFETY: the caller promises a block at `iv`.
-        (self.keys[lane], self.chain[lane]) = (key, unsafe { _mm_loadu_si128(iv.cast()) });
-    }
-
-    #[inline]
-    #[target_feature(enable = "avx2,aes")]
-    unsafe fn step(&mut self, chunks: &Chunks<LANES>) {
-        // SAFETY: the caller promises the keys and the bytes, and `open` gives each lane a whole chunk.
-        unsafe {
-            let (places, mut state) = (self.scratch.open(chunks), self.chain);
-            for offset in (0..chunks.longest).step_by(BLOCK) {
-                // Hidden from the optimizer, which would otherwise copy the round keys to the stack.
-                let keys = *std::hint::black_box(&self.keys);
-                let key = |lane: usize, row: usize| load(&(*keys[lane]).rows[row]);
-                let clear = eight!(L => _mm_loadu_si128(places[L].add(offset).cast()));
-                state = eight!(L => _mm_xor_si128(state[L], _mm_xor_si128(clear[L], key(L, 0))));
-                for row in 1..ROWS - 1 {
-                    state = eight!(L => _mm_aesenc_si128(state[L], key(L, row)));
-                }
-                state = eight!(L => _mm_aesenclast_si128(state[L], key(L, ROWS - 1)));
-                eight!(L => _mm_storeu_si128(places[L].add(offset).cast(), state[L]));
+/// # Safety
+/// The tasks must be valid and apart from each other, and the processor must have the vector's features.
+#[inline(always)]
+pub(super) unsafe fn encrypt<V: Vector, const ROWS: usize>(tasks: &[Task]) {
+    let lanes = VECTORS * V::BLOCKS;
+    // SAFETY: the caller's promise, and the padding is empty.
+    unsafe {
+        let mut keys = [[V::repeat(_mm_setzero_si128()); VECTORS]; ROWS];
+        let mut rows = tasks.chunks_exact(lanes);
+        let mut padded;
+        let last = match rows.remainder() {
+            [] => None,
+            rest => {
+                padded = [Task { len: 0, ..rest[0] }; MAX_LANES];
+                padded[..rest.len()].copy_from_slice(rest);
+                Some(&padded[..lanes])
             }
-            self.chain = state;
-            self.scratch.close(chunks);
+        };
+        for row in rows.by_ref().chain(last) {
+            encrypt_row(row, &mut keys);
         }
+        keys.as_flattened_mut().iter_mut().for_each(Zeroize::zeroize);
+    }
+}
+
+/// # Safety
+/// As for [`encrypt`], with one task for each lane.
+#[inline(always)]
+unsafe fn encrypt_row<V: Vector, const ROWS: usize>(tasks: &[Task], keys: &mut [Blocks<V>; ROWS]) {
+    let tasks = &tasks[..VECTORS * V::BLOCKS];
+    let task = |vector: usize, block: usize| &tasks[V::BLOCKS * vector + block];
+    let whole = |task: &Task| task.len / BLOCK * BLOCK;
+    let (mut shortest, mut longest, mut residuals) = (usize::MAX, 0, 0);
+    for task in tasks {
+        (shortest, longest) = (whole(task).min(shortest), whole(task).max(longest));
+        residuals |= task.len % BLOCK;
+    }
+    // SAFETY: the caller's promise. A lane that has no whole block at an offset uses the spare one.
+    unsafe {
+        eight!(N => for (row, keys) in keys.iter_mut().enumerate() {
+            keys[N] = V::gather(|block| (*task(N, block).key).rows[row].as_ptr());
+        });
+        let mut chain = eight!(N => V::gather(|block| task(N, block).iv));
+        for offset in (0..shortest).step_by(BLOCK) {
+            if offset % CHUNK == 0 && offset + CHUNK < shortest {
+                tasks.iter().for_each(|task| prefetch(task.data.wrapping_add(offset + 2 * CHUNK)));
+            }
+            let at = |vector, block| task(vector, block).data.add(offset);
+            chain = encrypt_blocks(keys, eight!(N => chain[N].xor(V::gather(|block| at(N, block)))));
+            eight!(N => chain[N].scatter(|block| at(N, block)));
+        }
+        let mut spare = [0; BLOCK];
+        let spare = spare.as_mut_ptr();
+        for offset in (shortest..longest).step_by(BLOCK) {
+            let at = |vector, block| {
+                let task = task(vector, block);
+                select_unpredictable(offset + BLOCK <= task.len, task.data.wrapping_add(offset), spare)
+            };
+            chain = encrypt_blocks(keys, eight!(N => chain[N].xor(V::gather(|block| at(N, block)))));
+            eight!(N => chain[N].scatter(|block| at(N, block)));
+        }
+        if residuals == 0 {
+            return;
+        }
+        if shortest < longest {
+            let last = |task: &Task| match whole(task) {
+                0 => task.iv,
+                end => task.data.add(end - BLOCK),
+            };
+            chain = eight!(N => V::gather(|block| last(task(N, block))));
+        }
+        let pads = encrypt_blocks(keys, chain);
+        eight!(N => {
+            pad_residual(task(N, 0).data, task(N, 0).len, pads[N].first_block());
+            if V::BLOCKS == 2 {
+                pad_residual(task(N, 1).data, task(N, 1).len, pads[N].last_block());
+            }
+        });
+    }
+}
+
+/// # Safety
+/// The processor must have the vector's features.
+#[inline(always)]
+unsafe fn encrypt_blocks<V: Vector, const ROWS: usize>(
+    keys: &[Blocks<V>; ROWS],
+    blocks: Blocks<V>,
+) -> Blocks<V> {
+    // Hidden from the optimizer, which would otherwise copy the round keys to the stack, where nothing wipes them.
+    let keys = black_box(keys);
+    // SAFETY: the caller's promise.
+    unsafe {
+        let mut state = eight!(N => blocks[N].xor(keys[0][N]));
+        for row in &keys[1..ROWS - 1] {
+            state = eight!(N => state[N].encrypt(row[N]));
+        }
+        eight!(N => state[N].encrypt_last(keys[ROWS - 1][N]))
+    }
+}
+
+/// XORs the start of `pad` into what follows the last whole block.
+///
+/// # Safety
+/// `data` must have `len` bytes, and the processor AVX2.
+#[inline(always)]
+unsafe fn pad_residual(data: *mut u8, len: usize, pad: __m128i) {
+    // SAFETY: the caller's promise, and the window lies inside its table.
+    unsafe {
+        if len < BLOCK {
+            let pad: [u8; BLOCK] = std::mem::transmute(pad);
+            return (0..len).for_each(|byte| *data.add(byte) ^= pad[byte]);
+        }
+        let (end, to_end) = (data.add(len - BLOCK), TO_END.as_flattened()[len % BLOCK..].as_ptr());
+        __m128i::load(end).xor(_mm_shuffle_epi8(pad, __m128i::load(to_end))).store(end);
     }
 }
 
 /// Decrypts one packet, residual included.
-#[target_feature(enable = "avx2,aes")]
-pub(super) fn decrypt<const ROWS: usize>(key: &Schedule, data: &mut [u8]) {
-    let (blocks, residual) = data.as_chunks_mut::<BLOCK>();
-    let start = _mm_xor_si128(load(blocks.last().unwrap_or(&key.iv)), load(&key.rows[0]));
-    let pad = key.rows[1..ROWS - 1].iter().fold(start, |state, row| _mm_aesenc_si128(state, load(row)));
-    let pad = bytes(_mm_aesenclast_si128(pad, load(&key.rows[ROWS - 1])));
-    residual.iter_mut().zip(pad).for_each(|(byte, pad)| *byte ^= pad);
-
-    let (mut chain, (eights, rest)) = (load(&key.iv), blocks.as_chunks_mut::<8>());
-    eights.iter_mut().for_each(|eight| decrypt_blocks::<ROWS, 8>(key, &mut chain, eight));
-    rest.iter_mut().for_each(|block| decrypt_blocks::<ROWS, 1>(key, &mut chain, std::array::from_mut(block)));
-}
-
-#[inline]
-#[target_feature(enable = "avx2,aes")]
-fn decrypt_blocks<const ROWS: usize, const N: usize>(
-    key: &Schedule,
-    chain: &mut __m128i,
-    blocks: &mut [[u8; BLOCK]; N],
-) {
-    let mut states = [load(&key.inverse_rows[0]); N];
-    for (state, block) in states.iter_mut().zip(&*blocks) {
-        *state = _mm_xor_si128(*state, load(block));
-    }
-    for row in &key.inverse_rows[1..ROWS - 1] {
-        for state in &mut states {
-            *state = _mm_aesdec_si128(*state, load(row));
+///
+/// # Safety
+/// The processor must have the vector's features.
+#[inline(always)]
+pub(super) unsafe fn decrypt<V: Vector, const ROWS: usize>(key: &Schedule, data: &mut [u8]) {
+    let (len, last) = (data.len(), *data.as_chunks().0.last().unwrap_or(&key.iv));
+    let (data, mut offset) = (data.as_mut_ptr(), 0);
+    // SAFETY: the caller's promise, and each step checks that its bytes are there.
+    unsafe {
+        let mut pad = __m128i::load(last.as_ptr()).xor(__m128i::load(key.rows[0].as_ptr()));
+        for row in &key.rows[1..ROWS - 1] {
+            pad = pad.encrypt(__m128i::load(row.as_ptr()));
         }
-    }
-    for (state, block) in states.into_iter().zip(blocks) {
-        let last = _mm_xor_si128(load(&key.inverse_rows[ROWS - 1]), std::mem::replace(chain, load(block)));
-        *block = bytes(_mm_aesdeclast_si128(state, last));
+        let pad = pad.encrypt_last(__m128i::load(key.rows[ROWS - 1].as_ptr()));
+
+        let mut previous = V::repeat(__m128i::load(key.iv.as_ptr()));
+        decrypt_while::<V, ROWS, 8>(key, data, len, &mut offset, &mut previous);
+        decrypt_while::<V, ROWS, 4>(key, data, len, &mut offset, &mut previous);
+        decrypt_while::<V, ROWS, 1>(key, data, len, &mut offset, &mut previous);
+        decrypt_while::<__m128i, ROWS, 1>(key, data, len, &mut offset, &mut previous.last_block());
+        pad_residual(data, len, pad);
     }
 }
 
+/// Decrypts `N` vectors at a time from `offset`, for as long as there are that many.
+///
+/// # Safety
+/// `data` must have `len` bytes, and the processor the vector's features.
 #[inline(always)]
-fn load(block: &[u8; BLOCK]) -> __m128i {
-    // SAFETY: any sixteen bytes are a vector.
-    unsafe { std::mem::transmute(*block) }
-}
-
-#[inline(always)]
-fn bytes(block: __m128i) -> [u8; BLOCK] {
-    // SAFETY: and any vector is sixteen bytes.
-    unsafe { std::mem::transmute(block) }
+unsafe fn decrypt_while<V: Vector, const ROWS: usize, const N: usize>(
+    key: &Schedule,
+    data: *mut u8,
+    len: usize,
+    offset: &mut usize,
+    previous: &mut V,
+) {
+    while *offset + N * V::BYTES <= len {
+        // Hidden from the optimizer, as for encryption.
+        let rows = black_box(&key.inverse_rows);
+        // SAFETY: the caller's promise.
+        unsafe {
+            let row = |row: usize| V::repeat(__m128i::load(rows[row].as_ptr()));
+            let at = |vector: usize| data.add(*offset + vector * V::BYTES);
+            let mut states = [row(0); N];
+            for (vector, state) in states.iter_mut().enumerate() {
+                *state = state.xor(V::load(at(vector)));
+            }
+            for round in 1..ROWS - 1 {
+                for state in &mut states {
+                    *state = state.decrypt(row(round));
+                }
+            }
+            for (vector, state) in states.into_iter().enumerate() {
+                let ciphertext = V::load(at(vector));
+                let chain = ciphertext.preceding(std::mem::replace(previous, ciphertext));
+                state.decrypt_last(row(ROWS - 1)).xor(chain).store(at(vector));
+            }
+        }
+        *offset += N * V::BYTES;
+    }
 }

@@ -8,9 +8,9 @@ use std::mem::offset_of;
 
 use zeroize::Zeroize;
 
-use super::Scratch;
 use crate::cipher::des_tables::{KEY_ROWS, LEAVES, SBOX_AT, TABLES};
 use crate::cipher::lanes::{Chunks, LaneCipher};
+use crate::cipher::tasks::CHUNK;
 use crate::cipher::{Direction, Schedule};
 
 pub(super) const LANES: usize = 32;
@@ -32,7 +32,7 @@ pub(super) struct Des<const ENCRYPT: bool> {
     fresh: [u8; LANES],
     rows: [Planes; KEY_ROWS],
     chain: Planes,
-    scratch: Scratch<LANES, BLOCK>,
+    scratch: Scratch,
 }
 
 impl<const ENCRYPT: bool> Des<ENCRYPT> {
@@ -132,6 +132,50 @@ impl<const ENCRYPT: bool> LaneCipher<LANES> for Des<ENCRYPT> {
 impl<const ENCRYPT: bool> Drop for Des<ENCRYPT> {
     fn drop(&mut self) {
         self.rows.as_flattened_mut().iter_mut().for_each(Zeroize::zeroize);
+    }
+}
+
+/// Stands in for masked loads and stores, which AVX2 has only for whole words: short chunks are ciphered here.
+struct Scratch([[u8; CHUNK]; LANES]);
+
+impl Scratch {
+    const NEW: Self = Self([[0; CHUNK]; LANES]);
+
+    /// A whole chunk for each lane. A residual goes in as zeros, so that in CBC it comes out as its pad.
+    ///
+    /// # Safety
+    /// Each cursor must have its length to read.
+    #[inline(always)]
+    unsafe fn open(&mut self, chunks: &Chunks<LANES>) -> [*mut u8; LANES] {
+        let mut places = chunks.cursors;
+        for ((place, len), scratch) in places.iter_mut().zip(chunks.lens).zip(&mut self.0) {
+            if usize::from(len) < CHUNK {
+                *scratch = [0; CHUNK];
+                // SAFETY: the caller's promise.
+                unsafe {
+                    place.copy_to_nonoverlapping(scratch.as_mut_ptr(), usize::from(len) / BLOCK * BLOCK)
+                };
+                *place = scratch.as_mut_ptr();
+            }
+        }
+        places
+    }
+
+    /// Writes the short chunks back.
+    ///
+    /// # Safety
+    /// Each cursor must have its length to read and write.
+    #[inline(always)]
+    unsafe fn close(&self, chunks: &Chunks<LANES>) {
+        for ((cursor, len), scratch) in chunks.cursors.into_iter().zip(chunks.lens).zip(&self.0) {
+            if (1..CHUNK).contains(&len.into()) {
+                // SAFETY: the caller's promise.
+                let bytes = unsafe { std::slice::from_raw_parts_mut(cursor, len.into()) };
+                let (whole, residual) = bytes.split_at_mut(usize::from(len) / BLOCK * BLOCK);
+                whole.copy_from_slice(&scratch[..whole.len()]);
+                residual.iter_mut().zip(&scratch[whole.len()..]).for_each(|(byte, pad)| *byte ^= pad);
+            }
+        }
     }
 }
 

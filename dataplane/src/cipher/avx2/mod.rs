@@ -2,21 +2,63 @@
 #![allow(unsafe_code)]
 
 mod aes;
+mod crc;
 mod des;
+mod vector;
+
+use std::arch::x86_64::{__m128i, __m256i};
+
+use sheath_wire::checksum::CRC_LEN;
 
 use super::batch::Kernels;
-use super::lanes::{Chunks, Lanes};
-use super::tasks::{CHUNK, Task};
+use super::lanes::Lanes;
+use super::tasks::Task;
 use super::{Kernel, Schedule, Unsupported};
+
+/// Whether AES and the CRC take two blocks in an instruction, or one. A value proves that the processor can.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Width {
+    two_blocks: bool,
+}
+
+/// Calls a function of [`vector::Vector`] code, compiled for this width's features.
+macro_rules! at_width {
+    ($width:expr, $module:ident::$name:ident $(<$rows:ident>)? ($($argument:ident: $type:ty),*) -> $output:ty) => {{
+        #[target_feature(enable = "avx2,aes,pclmulqdq")]
+        unsafe fn narrow$(<const $rows: usize>)?($($argument: $type),*) -> $output {
+            // SAFETY: the caller's promise.
+            unsafe { $module::$name::<__m128i $(, $rows)?>($($argument),*) }
+        }
+        #[target_feature(enable = "avx2,aes,pclmulqdq,vaes,vpclmulqdq")]
+        unsafe fn wide$(<const $rows: usize>)?($($argument: $type),*) -> $output {
+            // SAFETY: the caller's promise.
+            unsafe { $module::$name::<__m256i $(, $rows)?>($($argument),*) }
+        }
+        if $width.two_blocks { wide$(::<$rows>)?($($argument),*) } else { narrow$(::<$rows>)?($($argument),*) }
+    }};
+}
+
+impl Width {
+    pub(super) fn widest() -> Result<Self, Unsupported> {
+        let two_blocks = is_x86_feature_detected!("vaes") && is_x86_feature_detected!("vpclmulqdq");
+        Kernel::Avx2.check().map(|_| Self { two_blocks })
+    }
+
+    #[inline]
+    pub(super) fn crc(self, frame: &[u8]) -> [u8; CRC_LEN] {
+        // SAFETY: `self` proves the features.
+        unsafe { at_width!(self, crc::crc(frame: &[u8]) -> [u8; CRC_LEN]) }
+    }
+}
 
 pub(super) struct Avx2 {
     des: Lanes<{ des::LANES }>,
-    aes: Lanes<{ aes::LANES }>,
+    width: Width,
 }
 
 impl Avx2 {
-    pub(super) fn new() -> Result<Self, Unsupported> {
-        Kernel::Avx2.check().map(|_| Self { des: Lanes::new(), aes: Lanes::new() })
+    pub(super) fn new(width: Width) -> Self {
+        Self { des: Lanes::new(), width }
     }
 }
 
@@ -27,58 +69,47 @@ impl Kernels for Avx2 {
         unsafe { self.des.run(&mut des::Des::<ENCRYPT>::new(tasks[0].key), tasks) }
     }
 
-    #[target_feature(enable = "avx2,aes")]
     unsafe fn encrypt_aes<const ROWS: usize>(&mut self, tasks: &[Task]) {
-        // SAFETY: the caller's promise.
-        unsafe { self.aes.run(&mut aes::Aes::<ROWS>::new(tasks[0].key), tasks) }
+        // SAFETY: the caller's promise, and the width proves the features.
+        unsafe { at_width!(self.width, aes::encrypt<ROWS>(tasks: &[Task]) -> ()) }
     }
 
     #[inline]
     fn decrypt_aes<const ROWS: usize>(&self, key: &Schedule, data: &mut [u8]) {
-        // SAFETY: `self` proves the features.
-        unsafe { aes::decrypt::<ROWS>(key, data) }
+        // SAFETY: the width proves the features.
+        unsafe { at_width!(self.width, aes::decrypt<ROWS>(key: &Schedule, data: &mut [u8]) -> ()) }
     }
 }
 
-/// Stands in for masked loads and stores, which AVX2 has only for whole words: short chunks are ciphered here.
-struct Scratch<const N: usize, const BLOCK: usize>([[u8; CHUNK]; N]);
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{Rng, RngExt, SeedableRng};
+    use sheath_wire::{Suite, TrafficKey, checksum};
 
-impl<const N: usize, const BLOCK: usize> Scratch<N, BLOCK> {
-    const NEW: Self = Self([[0; CHUNK]; N]);
+    use super::*;
+    use crate::cipher::batch::Batch;
+    use crate::cipher::{Direction, portable};
 
-    /// A whole chunk for each lane. A residual goes in as zeros, so that in CBC it comes out as its pad.
-    ///
-    /// # Safety
-    /// Each cursor must have its length to read.
-    #[inline(always)]
-    unsafe fn open(&mut self, chunks: &Chunks<N>) -> [*mut u8; N] {
-        let mut places = chunks.cursors;
-        for ((place, len), scratch) in places.iter_mut().zip(chunks.lens).zip(&mut self.0) {
-            if usize::from(len) < CHUNK {
-                *scratch = [0; CHUNK];
-                // SAFETY: the caller's promise.
-                unsafe {
-                    place.copy_to_nonoverlapping(scratch.as_mut_ptr(), usize::from(len) / BLOCK * BLOCK)
-                };
-                *place = scratch.as_mut_ptr();
-            }
-        }
-        places
-    }
-
-    /// Writes the short chunks back.
-    ///
-    /// # Safety
-    /// Each cursor must have its length to read and write.
-    #[inline(always)]
-    unsafe fn close(&self, chunks: &Chunks<N>) {
-        for ((cursor, len), scratch) in chunks.cursors.into_iter().zip(chunks.lens).zip(&self.0) {
-            if (1..CHUNK).contains(&len.into()) {
-                // SAFETY: the caller's promise.
-                let bytes = unsafe { std::slice::from_raw_parts_mut(cursor, len.into()) };
-                let (whole, residual) = bytes.split_at_mut(usize::from(len) / BLOCK * BLOCK);
-                whole.copy_from_slice(&scratch[..whole.len()]);
-                residual.iter_mut().zip(&scratch[whole.len()..]).for_each(|(byte, pad)| *byte ^= pad);
+    /// The tests of the public interface reach only the widest that the processor has.
+    #[test]
+    fn one_block_vectors_equal_the_portable_kernel_at_every_length() {
+        let Ok(narrow) = Width::widest().map(|_| Width { two_blocks: false }) else { return };
+        let (mut rng, mut batch) = (StdRng::seed_from_u64(1), Batch::new(Avx2::new(narrow)));
+        let mut clear: Vec<Vec<u8>> =
+            (0..=2000).map(|len| (0..len).map(|_| rng.random()).collect()).collect();
+        clear.iter().for_each(|frame| assert_eq!(narrow.crc(frame), checksum::crc(frame), "{}", frame.len()));
+        for suite in [Suite::Aes128, Suite::Aes256] {
+            rand::seq::SliceRandom::shuffle(&mut clear[..], &mut rng);
+            let mut key = |_| Schedule::new(&TrafficKey::generate(suite, |bytes| rng.fill_bytes(bytes)));
+            let keys: Vec<_> = clear.iter().map(&mut key).collect();
+            let (mut expected, mut data) = (clear.clone(), clear.clone());
+            keys.iter()
+                .zip(&mut expected)
+                .for_each(|(key, data)| portable::run(Direction::Encrypt, key, data));
+            for (direction, result) in [(Direction::Encrypt, &expected), (Direction::Decrypt, &clear)] {
+                batch.run(direction, keys.iter().zip(data.iter_mut().map(Vec::as_mut_slice)));
+                assert!(data == *result, "{suite:?} {direction:?}");
             }
         }
     }
