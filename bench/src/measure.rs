@@ -70,9 +70,8 @@ impl Case {
 }
 
 fn rate(pass: &mut Pass) -> f64 {
-    // The other contestant has just had the caches.
-    pass();
-    let (mut work, mut time) = (0.0, Duration::ZERO);
+    // The other contestant has just had the caches, so the first pass counts only if it fills the turn by itself.
+    let (mut work, mut time) = Some(pass()).filter(|first| first.1 >= TURN).unwrap_or_default();
     while time < TURN {
         let done = pass();
         (work, time) = (work + done.0, time + done.1);

@@ -49,11 +49,24 @@ pub(crate) static PKI: LazyLock<TestPki> = LazyLock::new(|| TestPki::generate().
 
 /// A modem's own 1,024-bit key and certificate. They are slow to make, so the rows share them.
 pub(crate) fn identity(number: usize) -> Identity {
-    static MADE: LazyLock<Mutex<(QuickKeys, Vec<Identity>)>> =
-        LazyLock::new(|| Mutex::new((QuickKeys::new(1024), Vec::new())));
-    let (keys, made) = &mut *MADE.lock().expect("no thread has panicked");
+    const SHARE: usize = 200;
+    static MADE: LazyLock<Mutex<([QuickKeys; 2], Vec<Identity>)>> =
+        LazyLock::new(|| Mutex::new(([1024; 2].map(QuickKeys::new), Vec::new())));
+    let make = |keys: &mut QuickKeys, first: usize| -> Vec<Identity> {
+        let one = |number| keys.key().and_then(|key| PKI.identity(number, key)).expect("OpenSSL signs");
+        (first..first + SHARE).map(one).collect()
+    };
+    let ([keys, other_keys], made) = &mut *MADE.lock().expect("no thread has panicked");
     while made.len() <= number {
-        made.push(keys.key().and_then(|key| PKI.identity(made.len(), key)).expect("OpenSSL signs"));
+        let first = made.len();
+        std::thread::scope(|scope| {
+            let later = scope.spawn(|| {
+                cores::pin(cores::other());
+                make(other_keys, first + SHARE)
+            });
+            made.extend(make(keys, first));
+            made.extend(later.join().expect("no thread has panicked"));
+        });
     }
     made[number].clone()
 }
