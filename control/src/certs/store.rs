@@ -218,9 +218,20 @@ impl TrustStore {
                 self.insert(certificate, trust, Source::AuthInfo)?
             }
         };
+        Ok(self.note_presented(index))
+    }
+
+    /// As [`Self::learn`] for a CA that is already there, which most are, without the cost of parsing it.
+    pub(crate) fn recognize(&mut self, der: &[u8]) -> Option<u32> {
+        let is_it = |ca: &Authority| ca.certificate.der() == der && ca.certificate.unfit_as_ca().is_none();
+        let (&index, _) = self.authorities.iter().find(|(_, ca)| is_it(ca))?;
+        Some(self.note_presented(index))
+    }
+
+    fn note_presented(&mut self, index: u32) -> u32 {
         self.presentations += 1;
         self.authorities.entry(index).and_modify(|authority| authority.last_presented = self.presentations);
-        Ok(index)
+        index
     }
 
     pub(super) fn named(&self, subject: &Name) -> impl Iterator<Item = (u32, &Authority)> + Clone + use<'_> {

@@ -46,9 +46,10 @@ impl Domain {
     pub(super) fn handle_auth_info(&mut self, services: &mut Services, sender: Sender, der: &[u8]) {
         self.counters.auth_infos += 1;
         let trust_self_signed = self.config.privacy.trust_self_signed;
-        let certificate = Certificate::parse(der).map_err(|cause| cause.to_string());
-        let learned = certificate
-            .and_then(|ca| services.trust.learn(ca, trust_self_signed).map_err(|cause| cause.to_string()));
+        let learned = services.trust.recognize(der).map(Ok).unwrap_or_else(|| {
+            let ca = Certificate::parse(der).map_err(|cause| cause.to_string())?;
+            services.trust.learn(ca, trust_self_signed).map_err(|cause| cause.to_string())
+        });
         let ca = learned
             .map_err(|cause| {
                 services.warn(format_args!("ignored the CA certificate from {}: {cause}", sender.mac))
