@@ -182,7 +182,7 @@ impl Daemon {
         if let Some(folder) = key_state_dir {
             let (boot, since_boot) = boot?;
             manager.cmts.poll(host::now(origin));
-            manager.cmts.resume(
+            manager.resume(
                 &folder,
                 Run { boot, origin: since_boot, store: engine.id.clone(), number: engine.boots },
             );

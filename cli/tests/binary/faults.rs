@@ -173,10 +173,15 @@ fn ber(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
     [&[tag, parts.concat().len() as u8][..], &parts.concat()].concat()
 }
 
-/// A v2c request for sysContact, sysName and sysLocation, each with this value.
-fn system_request(kind: u8, value: &[u8]) -> Vec<u8> {
-    let bindings =
-        [4, 5, 6].map(|object| ber(0x30, &[&ber(6, &[&[0x2b, 6, 1, 2, 1, 1, object, 0]]), value])).concat();
+/// A v2c message with sysContact, sysName and sysLocation, which are settings, and the first modem's
+/// docsSubMgtCpeControlMaxCpeIp, which is key state. All have values made from `number`, or else none.
+fn message(kind: u8, number: Option<u32>) -> Vec<u8> {
+    let values =
+        |number: u32| [ber(4, &[format!("#{number:08}").as_bytes()]), vec![2, 1, (number % 128) as u8]];
+    let [text, limit] = number.map_or([vec![5, 0], vec![5, 0]], values);
+    let binding = |oid: &[u8], value: &[u8]| ber(0x30, &[&ber(6, &[oid]), value]);
+    let mut bindings = [4, 5, 6].map(|object| binding(&[0x2b, 6, 1, 2, 1, 1, object, 0], &text)).concat();
+    bindings.extend(binding(&[0x2b, 6, 1, 3, 83, 4, 1, 1, 1, 1, 1], &limit));
     let repetitions = if kind == 0xa5 { 100 } else { 0 };
     ber(
         0x30,
@@ -212,7 +217,7 @@ fn rekeys_go_on_under_an_snmp_flood_and_stalled_clients() {
     let _silent = place.inside(|| [(); 40].map(|()| std::net::TcpStream::connect("127.0.0.1:9184").unwrap()));
     assert_eq!(get(&place, "/healthz"), "ok\n200");
     let flood = |seconds| {
-        let (start, request) = (Instant::now(), system_request(0xa5, &[5, 0]));
+        let (start, request) = (Instant::now(), message(0xa5, None));
         while start.elapsed().as_secs() < seconds {
             (0..200).for_each(|_| _ = flooder.send(&request));
             std::thread::sleep(Duration::from_millis(2));
@@ -234,21 +239,18 @@ fn two_hundred_sigkills_lose_no_acknowledged_set_and_leave_none_half_applied() {
         .replace("256", "32");
     place.write("sheath.toml", quick + AGENT);
     let (mut rng, mut sent, mut acknowledged, mut cut_short) = (StdRng::seed_from_u64(1), 0_u32, 0, 0);
-    for _ in 0..=200 {
+    for run in 0..=200 {
         let (daemon, socket, mut answer) = (place.daemon(), manager(&place), [0; 256]);
         socket.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
-        socket.send(&system_request(0xa0, &[5, 0])).unwrap();
+        if run == 0 {
+            place.run("sheath modem add 02:00:00:00:00:99 --sid 1").ok();
+            socket.send(&message(0xa3, Some(0))).and_then(|_| socket.recv(&mut answer)).unwrap();
+        }
+        socket.send(&message(0xa0, None)).unwrap();
         let len = socket.recv(&mut answer).unwrap();
-        let values: Vec<u32> = String::from_utf8_lossy(&answer[..len])
-            .split('#')
-            .skip(1)
-            .map(|rest| rest[..8].parse().unwrap())
-            .collect();
-        let stored = values.first().copied().unwrap_or(0);
-        assert!(
-            (values.is_empty() || values == [stored; 3]) && (acknowledged..=sent).contains(&stored),
-            "{values:?} after {acknowledged}"
-        );
+        let stored = (acknowledged..=sent).find(|&number| answer[..len] == message(0xa2, Some(number)));
+        let stored =
+            stored.unwrap_or_else(|| panic!("{} after {acknowledged}", answer[..len].escape_ascii()));
         cut_short += usize::from(sent > acknowledged);
         acknowledged = stored;
 
@@ -257,13 +259,13 @@ fn two_hundred_sigkills_lose_no_acknowledged_set_and_leave_none_half_applied() {
         socket.set_nonblocking(true).unwrap();
         let mut take_answer = |sent| {
             let len = socket.recv(&mut answer).ok()?;
-            assert_eq!(answer[..len], system_request(0xa2, &ber(4, &[format!("#{sent:08}").as_bytes()])));
+            assert_eq!(answer[..len], message(0xa2, Some(sent)));
             Some(sent)
         };
         while Instant::now() < deadline {
             if std::mem::take(&mut is_answered) {
                 sent += 1;
-                socket.send(&system_request(0xa3, &ber(4, &[format!("#{sent:08}").as_bytes()]))).unwrap();
+                socket.send(&message(0xa3, Some(sent))).unwrap();
             }
             std::thread::sleep(Duration::from_micros(50));
             (acknowledged, is_answered) =

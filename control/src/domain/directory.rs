@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use serde::{Deserialize, Serialize};
 use sheath_wire::bpkm::Version;
 use sheath_wire::{GroupId, MacAddr, Said, Sid};
 
@@ -28,7 +29,8 @@ pub(super) struct Listings {
 }
 
 /// A change to one modem or SA that lasts only as long as it does. Settings sort before resets.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub(crate) enum Tuning {
     AuthLifetime(MacAddr, u32),
     TekLifetime(Said, u32),

@@ -12,7 +12,7 @@ use crate::AuthReset;
 use crate::certs::Certificate;
 use crate::domain::Tuning;
 use crate::provisioning::rows::*;
-use crate::provisioning::{Error, Manager, check_root_is_fixed, convert};
+use crate::provisioning::{Change, Error, Manager, check_root_is_fixed, convert};
 
 const CREATE_AND_GO: i64 = 4;
 const CREATE_AND_WAIT: i64 = 5;
@@ -78,13 +78,11 @@ pub(super) fn apply(manager: &mut Manager, assignments: Vec<Assignment<Write>>) 
         }
         edits.insert(key.clone(), row);
     }
-    manager.commit(edits).map_err(|error| refusal(&rows, &error))?;
     tunings.sort_unstable();
     tunings.dedup();
-    for (tuning, domain) in tunings {
-        manager.cmts.domains[domain].tune(&mut manager.cmts.services, tuning);
-    }
-    Ok(())
+    manager
+        .change(Change { edits: edits.into_iter().collect(), tunings })
+        .map_err(|error| refusal(&rows, &error))
 }
 
 /// What is wrong with a value whatever else is set.
@@ -161,15 +159,15 @@ fn free_bpi_sid(manager: &Manager, key: &Key, earlier: &Edits) -> Option<u32> {
     (BPI_SIDS.0..=BPI_SIDS.1).find(|&value| !named.contains(&value.into()) && !is_a_modems(value))
 }
 
-/// What a write to a modem's or an SA's row does, with the place of its domain. `None` if it does nothing.
-fn tuning(manager: &Manager, write: &Assignment<Write>) -> Option<(Tuning, usize)> {
+/// What a write to a modem's or an SA's row does, with its domain's ifIndex. `None` if it does nothing.
+fn tuning(manager: &Manager, write: &Assignment<Write>) -> Option<(Tuning, u32)> {
     let (number, index) = (write.cell.number(), &write.index);
-    let (domain, mac) = match index[..] {
-        [status_index] => *manager.cmts.services.directory.modems.get(&status_index)?,
-        _ => (
-            manager.cmts.domains.iter().position(|domain| domain.config.if_index == index[0])?,
-            mac_of(index),
-        ),
+    let (if_index, mac) = match index[..] {
+        [status_index] => {
+            let &(domain, mac) = manager.cmts.services.directory.modems.get(&status_index)?;
+            (manager.cmts.domains[domain].config.if_index, mac)
+        }
+        _ => (index[0], mac_of(index)),
     };
     let said = || Said::new(*index.get(1)? as u16);
     let resets = [AuthReset::InvalidateAuth, AuthReset::SendAuthInvalid, AuthReset::InvalidateTeks];
@@ -187,7 +185,7 @@ fn tuning(manager: &Manager, write: &Assignment<Write>) -> Option<(Tuning, usize
         Write::Group(binding) => Tuning::Group(mac, binding, GroupId::try_from(number).ok()?),
         _ => return None,
     };
-    Some((tuning, domain))
+    Some((tuning, if_index))
 }
 
 /// SNMP has no room for the reason, so it goes to the log.

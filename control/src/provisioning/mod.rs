@@ -1,5 +1,6 @@
 //! The operator's lasting settings: the configuration file, overlaid with the changes in the store.
 
+mod change;
 pub(crate) mod convert;
 mod file;
 mod plan;
@@ -9,6 +10,7 @@ mod store;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
+pub(crate) use change::Change;
 pub use file::{Multicast, Provisions};
 use plan::Plan;
 use rows::{Edits, Field, Key, Kind, Row, Rows, mac_index};

@@ -81,7 +81,7 @@ pub(crate) const FROM_SNMP: i64 = 1;
 pub(crate) const FROM_FILE: i64 = 2;
 pub(crate) const FROM_MODEM: i64 = 5;
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Key {
     pub(crate) kind: Kind,
     pub(crate) index: Vec<u32>,

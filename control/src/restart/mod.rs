@@ -12,13 +12,15 @@ use store::{Contents, KeyFile, Place};
 
 use crate::certs::Certificate;
 use crate::domain::Subject;
-use crate::provisioning::Fault;
+use crate::provisioning::{Change, Fault};
 use crate::{Cmts, SECOND};
 
 const FILE: &str = "keys.db";
 const RETRY: Millis = 10 * SECOND;
 /// While a new file is being filled, this many of each domain's modems go into it in one turn.
 const REFILL: usize = 128;
+/// Beside the CAs, whose indices start at 1.
+const UNFINISHED: Place = (0, 0);
 
 /// What tells this run of the daemon from every other.
 #[derive(Clone, Debug)]
@@ -48,6 +50,8 @@ pub(crate) struct Keeper {
     failures: u64,
     /// For each domain, what a new file still lacks.
     refill: Vec<Vec<Subject>>,
+    /// The JSON of a change that has been begun.
+    unfinished: Option<String>,
 }
 
 /// Removes the key state that an earlier run left in `folder`.
@@ -73,7 +77,9 @@ impl Cmts {
         }
         let opened = path.exists().then(|| KeyFile::open(&path, &run)).transpose();
         let restored = opened.and_then(|opened| {
-            opened.map(|(file, contents)| self.restore(file, &contents, clock)).transpose()
+            let restore =
+                |(mut file, contents)| self.restore(&mut file, &contents, clock).map(|found| (file, found));
+            opened.map(restore).transpose()
         });
         let restored = restored.unwrap_or_else(|cause| {
             tracing::warn!(
@@ -82,11 +88,13 @@ impl Cmts {
             );
             None
         });
-        let (file, count) = restored.unzip();
+        let (file, restored) = restored.unzip();
+        let (count, unfinished) = restored.map_or((None, None), |(count, change)| (Some(count), change));
         count.inspect(|count| {
             tracing::info!("warm start: {count} modems are restored from {}", path.display())
         });
-        self.keeper = Some(Keeper { path, run, file, retry_at: 0, failures: 0, refill: Vec::new() });
+        self.keeper =
+            Some(Keeper { path, run, file, retry_at: 0, failures: 0, refill: Vec::new(), unfinished });
         self.save();
         count.unwrap_or(0)
     }
@@ -100,14 +108,32 @@ impl Cmts {
         })
     }
 
-    /// Everything is decoded before anything is used, so that damage means a start with nothing.
+    pub(crate) fn unfinished(&self) -> Option<Change> {
+        serde_json::from_str(self.keeper.as_ref()?.unfinished.as_ref()?).ok()
+    }
+
+    /// Saves, and in the same transaction names the change that a restart must finish.
+    pub(crate) fn save_with(&mut self, unfinished: Option<&Change>) {
+        if let Some(keeper) = &mut self.keeper {
+            keeper.unfinished = unfinished.and_then(|change| serde_json::to_string(change).ok());
+        }
+        self.save();
+    }
+
+    /// Returns how many modems came back, and any unfinished change. Everything is decoded before anything is used, so
+    /// that damage means a start with nothing.
     fn restore(
         &mut self,
-        mut file: KeyFile,
+        file: &mut KeyFile,
         contents: &Contents,
         clock: Clock,
-    ) -> Result<(KeyFile, usize), Fault> {
+    ) -> Result<(usize, Option<String>), Fault> {
         let (records, services) = (contents.decode()?, &mut self.services);
+        let unfinished = records.iter().find_map(|record| match record {
+            &Record::Unfinished { json } => Some(json),
+            _ => None,
+        });
+        unfinished.map(serde_json::from_str::<Change>).transpose()?;
         // Whatever does not come back under the same name must not be found by the next run either.
         let is_configured = |if_index| self.domains.iter().any(|domain| domain.config.if_index == if_index);
         let orphans = contents.places().filter(|&(if_index, _)| if_index != 0 && !is_configured(if_index));
@@ -121,7 +147,7 @@ impl Cmts {
         let issuers = services.trust.standing_issuers();
         let count =
             self.domains.iter_mut().map(|domain| domain.restore(services, &records, &issuers, clock)).sum();
-        Ok((file, count))
+        Ok((count, unfinished.map(String::from)))
     }
 
     /// Writes what has changed. If it cannot, the file is destroyed, since it might hold a key that has been reset.
@@ -147,7 +173,8 @@ impl Cmts {
                 .into_iter()
                 .map(move |subject| (place(domain.config.if_index, subject), domain.record(subject, clock)))
         });
-        if let Err(cause) = file.write(cas.chain(rest)) {
+        let unfinished = (UNFINISHED, keeper.unfinished.as_deref().map(|json| Record::Unfinished { json }));
+        if let Err(cause) = file.write(cas.chain(rest).chain([unfinished])) {
             keeper.fail(now, &cause);
         }
     }

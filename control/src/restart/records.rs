@@ -19,6 +19,8 @@ pub(crate) enum Record<'a> {
         #[serde(borrow)]
         modem: Box<Modem<'a>>,
     },
+    /// A [`crate::provisioning::Change`] that was begun.
+    Unfinished { json: &'a str },
 }
 
 #[derive(Serialize, Deserialize)]
