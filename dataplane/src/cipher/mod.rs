@@ -24,7 +24,7 @@ mod avx512;
 mod batch;
 mod crc;
 mod crc_tables;
-mod des_tables;
+mod des_standard;
 mod lanes;
 mod portable;
 mod schedule;

@@ -4,11 +4,14 @@ use aes::hazmat::{cipher_round, inv_mix_columns};
 use sheath_wire::{Suite, TrafficKey};
 use zeroize::{Zeroize, ZeroizeOnDrop};
 
-use super::des_tables;
+use super::des_standard::{KEY_ROWS, key_rows};
+use super::{avx2, avx512};
 
 /// The round keys of each AES key size.
 pub(super) const AES128: usize = 11;
 pub(super) const AES256: usize = 15;
+/// The row that keeps a DES key itself, after its key rows.
+const DES_KEY: usize = KEY_ROWS / 2;
 
 /// An expanded TEK with its IV. It is wiped when dropped.
 #[derive(ZeroizeOnDrop)]
@@ -18,9 +21,9 @@ pub struct Schedule {
     #[zeroize(skip)]
     pub(super) suite: Suite,
     _alignment: [u8; 15],
-    /// AES round keys, or DES key rows in pairs.
+    /// AES round keys, or the DES key rows of the AVX-512 kernel, in pairs.
     pub(super) rows: [[u8; 16]; AES256],
-    /// The round keys of AES's equivalent inverse cipher, in the order of use.
+    /// The round keys of AES's equivalent inverse cipher, in the order of use, or the DES key rows of the AVX2 kernel.
     pub(super) inverse_rows: [[u8; 16]; AES256],
 }
 
@@ -34,25 +37,26 @@ impl Schedule {
         schedule.iv[..key.iv().len()].copy_from_slice(key.iv());
         match key.key().try_into() {
             Ok(des_key) => {
-                des_tables::key_rows(des_key, schedule.rows.as_flattened_mut());
-                schedule.inverse_rows[0][..8].copy_from_slice(des_key);
+                key_rows(des_key, &avx512::des_tables::KEY_BITS, schedule.rows.as_flattened_mut());
+                key_rows(des_key, &avx2::des_tables::KEY_BITS, schedule.inverse_rows.as_flattened_mut());
+                schedule.rows[DES_KEY][..8].copy_from_slice(des_key);
             }
             Err(_) => schedule.expand_aes(key.key()),
         }
         schedule
     }
 
-    /// Starts to fetch the three cache lines that DES and AES-128 encryption read.
+    /// Starts to fetch the three cache lines that AVX-512 DES and AES-128 encryption read.
     #[inline]
     pub(crate) fn prefetch(&self) {
         (0..3)
             .for_each(|line| crate::tables::prefetch(std::ptr::from_ref(self).wrapping_byte_add(64 * line)));
     }
 
-    /// The TEK itself. AES keys start their own schedule; a DES key is kept in the unused inverse rows.
+    /// The TEK itself. An AES key starts its own schedule.
     pub(super) fn key(&self) -> &[u8] {
-        let rows = if self.suite.block_len() == 8 { &self.inverse_rows } else { &self.rows };
-        &rows.as_flattened()[..self.suite.key_len()]
+        let first = if self.suite.block_len() == 8 { DES_KEY } else { 0 };
+        &self.rows[first..].as_flattened()[..self.suite.key_len()]
     }
 
     /// FIPS 197, sections 5.2 and 5.3.5.

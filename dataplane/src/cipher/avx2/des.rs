@@ -1,4 +1,4 @@
-//! DES-CBC on 32 packets at once, with the routing and key rows of `des_tables`.
+//! DES-CBC on 32 packets at once, one byte lane each. See `des_tables` for the representation.
 //!
 //! An S-box is four shuffles and three blends. No address and no branch depends on a key or on data.
 #![allow(unsafe_code)]
@@ -8,21 +8,28 @@ use std::mem::offset_of;
 
 use zeroize::Zeroize;
 
-use crate::cipher::des_tables::{KEY_ROWS, LEAVES, SBOX_AT, TABLES};
+use super::des_tables::{ENTERS, Linear, POSITIONS, TABLES};
+use crate::cipher::des_standard::{KEY_ROWS, half_bit};
 use crate::cipher::lanes::{Chunks, LaneCipher};
 use crate::cipher::tasks::CHUNK;
 use crate::cipher::{Direction, Schedule};
+use crate::tables::prefetch;
 
 pub(super) const LANES: usize = 32;
 const BLOCK: usize = 8;
 
-/// Eight vectors: a block as byte planes, a half as S-box inputs, or a key row.
+/// Eight vectors: a block as byte planes, or a key row.
 type Planes = [__m256i; 8];
-/// A linear map of bytes, as what each low nibble and each high nibble adds.
-type Linear = [[u8; 16]; 2];
+type Half = [__m256i; 4];
 
-const EXPAND: [Linear; 8] = eight!(J => linear(TABLES.expand[J]));
-const COMPRESS: [Linear; 8] = eight!(J => linear(TABLES.compress[J]));
+/// Where a schedule has this kernel's key rows.
+const ROWS_AT: usize = offset_of!(Schedule, inverse_rows);
+
+/// They lie beyond what [`Schedule::prefetch`] fetches.
+#[inline]
+pub(super) fn prefetch_rows(key: *const Schedule) {
+    (0..3).for_each(|line| prefetch(key.wrapping_byte_add(ROWS_AT + 64 * line)));
+}
 
 /// The state of 32 lanes. `ENCRYPT` chooses the direction.
 pub(super) struct Des<const ENCRYPT: bool> {
@@ -55,7 +62,7 @@ impl<const ENCRYPT: bool> Des<ENCRYPT> {
     unsafe fn load_keys(&mut self) {
         for pair in 0..KEY_ROWS / 2 {
             // SAFETY: every lane points at a live schedule, which has this row pair.
-            let [first, second] = unsafe { load(&self.keys, offset_of!(Schedule, rows) + 16 * pair) };
+            let [first, second] = unsafe { load(&self.keys, ROWS_AT + 16 * pair) };
             let place = |row| if ENCRYPT { row } else { KEY_ROWS - 1 - row };
             (self.rows[place(2 * pair)], self.rows[place(2 * pair + 1)]) = (first, second);
         }
@@ -77,13 +84,14 @@ impl<const ENCRYPT: bool> Des<ENCRYPT> {
     fn cipher(&self, block: Planes) -> Planes {
         // Hidden from the optimizer, which would otherwise copy rows to the stack, where nothing wipes them.
         let rows = std::hint::black_box(&self.rows);
-        let mut left = expand([block[1], block[3], block[5], block[7]]);
-        let mut right = xor(expand([block[0], block[2], block[4], block[6]]), rows[0]);
+        let mut left = four!(B => apply(&TABLES.arrange[B], block[2 * B + 1]));
+        let mut right = four!(B => _mm256_xor_si256(apply(&TABLES.arrange[B], block[2 * B]), rows[0][B]));
         for [odd, even] in rows[1..KEY_ROWS - 1].as_chunks().0 {
-            round(&mut left, &right, odd);
-            round(&mut right, &left, even);
+            left = round(left, right, odd);
+            right = round(right, left, even);
         }
-        let (first, second) = (compress(right), compress(xor(left, rows[KEY_ROWS - 1])));
+        let first = four!(B => apply(&TABLES.restore[B], right[B]));
+        let second = four!(B => apply(&TABLES.restore[B], _mm256_xor_si256(left[B], rows[KEY_ROWS - 1][B])));
         [second[0], first[0], second[1], first[1], second[2], first[2], second[3], first[3]]
     }
 }
@@ -179,52 +187,27 @@ impl Scratch {
     }
 }
 
-#[inline(never)]
+#[inline]
 #[target_feature(enable = "avx2")]
-fn round(half: &mut Planes, input: &Planes, key: &Planes) {
-    let mut nodes = eight!(N => {
-        // Inputs have six bits, so no shuffle zeroes a byte.
-        let (index, table) = (input[SBOX_AT[N]], const { TABLES.substitute[SBOX_AT[N]] });
-        let [a, b, c, d] = four!(Q => look_up(&table.as_chunks().0[Q], index));
-        let (bit4, bit5) = (_mm256_slli_epi16::<3>(index), _mm256_slli_epi16::<2>(index));
-        _mm256_blendv_epi8(_mm256_blendv_epi8(a, b, bit4), _mm256_blendv_epi8(c, d, bit4), bit5)
+fn round(old: Half, input: Half, key: &Planes) -> Half {
+    let (outer, mut nodes) =
+        (four!(B => _mm256_xor_si256(input[B], key[4 + B])), [_mm256_setzero_si256(); 4]);
+    eight!(J => {
+        const BITS: [usize; 2] = [half_bit(6 * J), half_bit(6 * J + 5)];
+        let index = keep(_mm256_srli_epi16::<{ POSITIONS[4 * J] as i32 & 4 }>(input[J / 2]), 15);
+        let [a, b, c, d] = four!(ROW => look_up(&TABLES.substitute[J][ROW], index));
+        let [first, last] =
+            eight!(E => _mm256_slli_epi16::<{ 7 - POSITIONS[BITS[E]] as i32 }>(outer[BITS[E] / 8]); 0 1);
+        let value = _mm256_blendv_epi8(_mm256_blendv_epi8(a, b, last), _mm256_blendv_epi8(c, d, last), first);
+        nodes[ENTERS[J]] = _mm256_or_si256(nodes[ENTERS[J]], value);
     });
-    // Every node always holds six bits, so what one takes from its partner it also gives.
-    eight!(STAGE => eight!(N => if N & 1 << STAGE == 0 {
+    // Every node always holds eight bits, so what one takes from its partner it also gives.
+    eight!(STAGE => four!(N => if N & 1 << STAGE == 0 {
         let (own, partner) = (nodes[N], nodes[N | 1 << STAGE]);
         let moved = keep(_mm256_xor_si256(own, partner), TABLES.crossing[STAGE][N]);
         (nodes[N], nodes[N | 1 << STAGE]) = (_mm256_xor_si256(own, moved), _mm256_xor_si256(partner, moved));
-    }); 0 1 2);
-    *half = xor(xor(*half, *key), eight!(J => nodes[LEAVES[J]]));
-}
-
-/// E: each S-box takes five bits from one byte of the half, and the sixth from its neighbour.
-#[inline]
-#[target_feature(enable = "avx2")]
-fn expand(half: [__m256i; 4]) -> Planes {
-    eight!(J => {
-        let (neighbour, bit) = if J.is_multiple_of(2) { ((J / 2 + 3) % 4, 0x80) } else { ((J / 2 + 1) % 4, 1) };
-        apply(&EXPAND[J], _mm256_or_si256(keep(half[J / 2], !bit), keep(half[neighbour], bit)))
-    })
-}
-
-#[inline]
-#[target_feature(enable = "avx2")]
-fn compress(half: Planes) -> [__m256i; 4] {
-    let nibbles = eight!(J => apply(&COMPRESS[J], half[J]));
-    four!(B => _mm256_xor_si256(nibbles[2 * B], nibbles[2 * B + 1]))
-}
-
-/// The same map as a GFNI matrix.
-const fn linear(matrix: u64) -> Linear {
-    let (mut tables, mut entry) = ([[0; 16]; 2], 0);
-    while entry < 32 * 8 {
-        let (high, nibble, bit) = (entry / 128, entry / 8 % 16, entry % 8);
-        let picked = (matrix >> (8 * (7 - bit))) as u8 & (nibble << (4 * high)) as u8;
-        tables[high][nibble] |= (picked.count_ones() as u8 & 1) << bit;
-        entry += 1;
-    }
-    tables
+    }); 0 1);
+    four!(B => _mm256_xor_si256(_mm256_xor_si256(old[B], key[B]), nodes[B]))
 }
 
 #[inline]

@@ -4,6 +4,7 @@
 mod aes;
 mod crc;
 mod des;
+pub(super) mod des_tables;
 mod vector;
 
 use std::arch::x86_64::{__m128i, __m256i};
@@ -65,6 +66,7 @@ impl Avx2 {
 impl Kernels for Avx2 {
     #[target_feature(enable = "avx2")]
     unsafe fn des<const ENCRYPT: bool>(&mut self, tasks: &[Task]) {
+        tasks.iter().for_each(|task| des::prefetch_rows(task.key));
         // SAFETY: the caller's promise.
         unsafe { self.des.run(&mut des::Des::<ENCRYPT>::new(tasks[0].key), tasks) }
     }

@@ -8,8 +8,9 @@ use std::mem::offset_of;
 
 use zeroize::Zeroize;
 
+use super::des_tables::{LEAVES, SBOX_AT, TABLES};
 use super::{XOR3, load_blocks, store_blocks, swap_quarters};
-use crate::cipher::des_tables::{KEY_ROWS, LEAVES, SBOX_AT, TABLES};
+use crate::cipher::des_standard::KEY_ROWS;
 use crate::cipher::lanes::{Chunks, LaneCipher};
 use crate::cipher::tasks::CHUNK;
 use crate::cipher::{Direction, Schedule};

@@ -4,6 +4,7 @@
 mod aes;
 pub(super) mod crc;
 mod des;
+pub(super) mod des_tables;
 
 use std::arch::x86_64::*;
 
