@@ -70,7 +70,8 @@ fn main() -> ExitCode {
         if !arguments.json {
             let Row { name, unit, ours, peer, ratio, ratio_quartiles: [low, high], against } = row;
             let spread = format!("{low:.2} to {high:.2}");
-            println!("{name:<22}{ours:>9.2}{peer:>9.2}  {unit:<8}{ratio:>8.2}  {spread:<18}{against}");
+            let digits = if *peer < 0.1 { 4 } else { 2 };
+            println!("{name:<22}{ours:>9.2}{peer:>9.digits$}  {unit:<8}{ratio:>8.2}  {spread:<18}{against}");
         }
     });
     let rows: Vec<Row> = rows.collect();
