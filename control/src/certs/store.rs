@@ -224,7 +224,7 @@ impl TrustStore {
     /// As [`Self::learn`] for a CA that is already there, which most are, without the cost of parsing it.
     pub(crate) fn recognize(&mut self, der: &[u8]) -> Option<u32> {
         let is_it = |ca: &Authority| ca.certificate.der() == der && ca.certificate.unfit_as_ca().is_none();
-        let (&index, _) = self.authorities.iter().find(|(_, ca)| is_it(ca))?;
+        let index = self.find(&self.authorities.values().find(|ca| is_it(ca))?.certificate)?;
         Some(self.note_presented(index))
     }
 
@@ -243,7 +243,7 @@ impl TrustStore {
         self.revoked.get(issuer).is_some_and(|serials| serials.contains(serial))
     }
 
-    pub(super) fn is_free(&self, index: u32) -> bool {
+    pub(crate) fn is_free(&self, index: u32) -> bool {
         !self.authorities.contains_key(&index) && !self.reserved.contains(&index)
     }
 

@@ -12,7 +12,7 @@ use crate::AuthReset;
 use crate::certs::Certificate;
 use crate::domain::Tuning;
 use crate::provisioning::rows::*;
-use crate::provisioning::{Change, Error, Manager, check_root_is_fixed, convert};
+use crate::provisioning::{Error, Manager, check_root_is_fixed, convert};
 
 const CREATE_AND_GO: i64 = 4;
 const CREATE_AND_WAIT: i64 = 5;
@@ -80,9 +80,7 @@ pub(super) fn apply(manager: &mut Manager, assignments: Vec<Assignment<Write>>) 
     }
     tunings.sort_unstable();
     tunings.dedup();
-    manager
-        .change(Change { edits: edits.into_iter().collect(), tunings })
-        .map_err(|error| refusal(&rows, &error))
+    manager.change(edits, tunings).map_err(|error| refusal(&rows, &error))
 }
 
 /// What is wrong with a value whatever else is set.

@@ -1,10 +1,10 @@
-//! A change to settings and to modems at once. They are kept in two files, and must still change together.
+//! A change to settings and to the key state at once. They are kept in two files, and must still change together.
 
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::rows::{Key, Row};
+use super::rows::{Edits, Key, Kind, Row, Rows};
 use super::{Error, Manager};
 use crate::domain::Tuning;
 use crate::restart::Run;
@@ -12,30 +12,47 @@ use crate::restart::Run;
 /// Its JSON is part of the key state's format.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Change {
-    pub(crate) edits: Vec<(Key, Option<Row>)>,
+    edits: Vec<(Key, Option<Row>)>,
     /// Each with the ifIndex of its domain.
-    pub(crate) tunings: Vec<(Tuning, u32)>,
+    tunings: Vec<(Tuning, u32)>,
+    /// What the configuration file said of the edited rows and their other halves.
+    file: Vec<(Key, Row)>,
+}
+
+impl Change {
+    pub(crate) fn edits_ca(&self, index: u32) -> bool {
+        self.edits.iter().any(|(key, _)| key.kind == Kind::Ca && key.index == [index])
+    }
 }
 
 impl Manager {
     /// As [`crate::Cmts::resume`], and finishes a change that the last run was killed in.
     pub fn resume(&mut self, folder: &Path, run: Run) -> usize {
         let count = self.cmts.resume(folder, run);
-        match self.cmts.unfinished().map(|change| self.change(change)) {
-            Some(Ok(())) => tracing::info!("finished the SET that the last run was stopped in"),
-            Some(Err(cause)) => tracing::warn!("dropped the SET that the last run was stopped in: {cause}"),
-            None => {}
+        let Some(Change { mut edits, tunings, file }) = self.cmts.unfinished() else { return count };
+        // As with a stored change, a later edit of the file wins.
+        let file: Rows = file.into_iter().collect();
+        edits.retain(|(key, _)| both_halves(key).all(|key| file.get(&key) == self.file.get(&key)));
+        match self.change(edits.into_iter().collect(), tunings) {
+            Ok(()) => tracing::info!("finished the SET that the last run was stopped in"),
+            Err(cause) => tracing::warn!("dropped the SET that the last run was stopped in: {cause}"),
         }
         count
     }
 
-    /// Makes all of the change or none. The key state names it until the transaction that saves its tunings.
-    pub(crate) fn change(&mut self, change: Change) -> Result<(), Error> {
-        if !change.edits.is_empty() && !change.tunings.is_empty() {
-            self.cmts.save_with(Some(&change));
+    /// Makes all of the change or none. The key state names it until the transaction that saves its own part.
+    pub(crate) fn change(&mut self, edits: Edits, tunings: Vec<(Tuning, u32)>) -> Result<(), Error> {
+        // A CA that was learned is in the key state too.
+        if !edits.is_empty() && (!tunings.is_empty() || edits.keys().any(|key| key.kind == Kind::Ca)) {
+            let file = edits.keys().flat_map(both_halves).filter_map(|key| self.file.get_key_value(&key));
+            self.cmts.save_with(Some(&Change {
+                edits: edits.clone().into_iter().collect(),
+                tunings: tunings.clone(),
+                file: file.map(|(key, row)| (key.clone(), row.clone())).collect(),
+            }));
         }
-        let outcome = self.commit(change.edits.into_iter().collect());
-        for (tuning, if_index) in change.tunings.into_iter().filter(|_| outcome.is_ok()) {
+        let outcome = self.commit(edits);
+        for (tuning, if_index) in tunings.into_iter().filter(|_| outcome.is_ok()) {
             // After a restart, the domain may be gone.
             let _ = self.cmts.in_domain(if_index, |domain, services| {
                 domain.tune(services, tuning);
@@ -45,4 +62,8 @@ impl Manager {
         self.cmts.save_with(None);
         outcome
     }
+}
+
+fn both_halves(key: &Key) -> impl Iterator<Item = Key> + use<> {
+    [key.clone()].into_iter().chain(key.other_half())
 }

@@ -133,7 +133,7 @@ impl Cmts {
             &Record::Unfinished { json } => Some(json),
             _ => None,
         });
-        unfinished.map(serde_json::from_str::<Change>).transpose()?;
+        let change = unfinished.map(serde_json::from_str::<Change>).transpose()?;
         // Whatever does not come back under the same name must not be found by the next run either.
         let is_configured = |if_index| self.domains.iter().any(|domain| domain.config.if_index == if_index);
         let orphans = contents.places().filter(|&(if_index, _)| if_index != 0 && !is_configured(if_index));
@@ -141,7 +141,11 @@ impl Cmts {
         let trusts_self_signed = self.domains.iter().any(|domain| domain.config.privacy.trust_self_signed);
         for record in &records {
             if let &Record::Ca { index, der, trusted } = record {
-                services.trust.relearn(index, Certificate::parse(der).ok(), trusted && trusts_self_signed);
+                // The unfinished change may have made it the operator's, and out of service.
+                let is_taken_over = !services.trust.is_free(index)
+                    && change.as_ref().is_some_and(|change| change.edits_ca(index));
+                let certificate = Certificate::parse(der).ok().filter(|_| !is_taken_over);
+                services.trust.relearn(index, certificate, trusted && trusts_self_signed);
             }
         }
         let issuers = services.trust.standing_issuers();

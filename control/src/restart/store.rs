@@ -10,7 +10,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use rusqlite::{Connection, OpenFlags, params};
-use sheath_wire::checksum::{crc, strip_crc};
+use sheath_wire::checksum::{CRC_LEN, crc, strip_crc};
 use zeroize::Zeroizing;
 
 use super::Run;
@@ -25,7 +25,7 @@ const OPTIONS: &str = "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = TR
 const SCHEMA: &str = "
     CREATE TABLE run (boot TEXT NOT NULL, store BLOB NOT NULL, number INTEGER NOT NULL) STRICT;
     CREATE TABLE records (if_index INTEGER NOT NULL, name INTEGER NOT NULL, value BLOB NOT NULL, UNIQUE (if_index, name)) STRICT;";
-/// More than the largest record: a multicast SA with a member on every SID, or a modem with every address it may have.
+/// More than the largest record with keys: a multicast SA with a member on every SID, or a modem with every address it may have.
 const SCRATCH: usize = 1 << 20;
 
 /// A record's domain, or 0, and its name there.
@@ -83,6 +83,8 @@ impl KeyFile {
             }
             _ => {}
         }
+        // Before the slow part, so that a kill during it does not make the next start cold.
+        connection.execute("UPDATE run SET number = ?1", [run.number])?;
         if connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))? != "ok" {
             return Err("it is damaged".into());
         }
@@ -100,7 +102,6 @@ impl KeyFile {
         }
         drop(rows);
         drop(statement);
-        connection.execute("UPDATE run SET number = ?1", [run.number])?;
         Ok((opened, contents))
     }
 
@@ -124,10 +125,11 @@ impl KeyFile {
         changes: impl Iterator<Item = (Place, Option<Record<'a>>)>,
     ) -> Result<(), Fault> {
         for (place, record) in changes {
+            // The buffer holds no key between records, so it may move.
+            let room = SCRATCH + if let Some(Record::Unfinished { json }) = record { json.len() } else { 0 };
+            self.scratch.resize(room + CRC_LEN, 0);
             let len = record
-                .map(|record| {
-                    postcard::to_slice(&record, &mut self.scratch[..SCRATCH]).map(|used| used.len())
-                })
+                .map(|record| postcard::to_slice(&record, &mut self.scratch[..room]).map(|used| used.len()))
                 .transpose()?;
             let hash = len.map(|len| self.written.hasher().hash_one(&self.scratch[..len]));
             let old = match hash {
@@ -183,7 +185,7 @@ impl KeyFile {
             OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
         )?;
         connection.execute_batch(OPTIONS)?;
-        Ok(Self { connection, written: HashMap::new(), scratch: vec![0; SCRATCH + 4].into(), file })
+        Ok(Self { connection, written: HashMap::new(), scratch: Zeroizing::default(), file })
     }
 }
 

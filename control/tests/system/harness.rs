@@ -154,7 +154,7 @@ impl Setup {
         Link { mac: CMTS, local_ip, remote_ip, depi_id: 1, uepi_id: 2, mtu: self.mtu }
     }
 
-    fn cmts(&self, seed: u64) -> (Cmts, Reader) {
+    pub(crate) fn config(&self) -> Config {
         let (answers_registration, privacy) = (!self.mac_port, self.privacy.clone());
         let domain = DomainConfig {
             if_index: IF_INDEX,
@@ -163,18 +163,20 @@ impl Setup {
             answers_registration,
             privacy,
         };
-        let config = Config {
-            domains: vec![domain],
-            shared_secret: Some(SECRET.into()),
-            subscribers: self.subscribers,
-        };
+        Config { domains: vec![domain], shared_secret: Some(SECRET.into()), subscribers: self.subscribers }
+    }
+
+    pub(crate) fn cmts(&self, seed: u64) -> (Cmts, Reader) {
         let mut trust = TrustStore::default();
         trust
             .add_ca(Certificate::parse(PKI.root.der()).unwrap(), Trust::Root, Source::Configuration)
             .unwrap();
         let layout = Layout { domains: 1, workers: 1, max_hosts: self.max_hosts, kernel: Kernel::best() };
         let (writer, mut readers) = tables::create(layout).unwrap();
-        (Cmts::new(config, trust, writer, StdRng::seed_from_u64(seed), Now::default()), readers.remove(0))
+        (
+            Cmts::new(self.config(), trust, writer, StdRng::seed_from_u64(seed), Now::default()),
+            readers.remove(0),
+        )
     }
 }
 

@@ -11,5 +11,6 @@ mod multicast;
 mod peer;
 mod registration;
 mod restart;
+mod unfinished;
 mod upstream;
 mod wireshark;
