@@ -32,7 +32,7 @@ impl Manager {
         let Some(Change { mut edits, tunings, file }) = self.cmts.unfinished() else { return count };
         // As with a stored change, a later edit of the file wins.
         let file: Rows = file.into_iter().collect();
-        edits.retain(|(key, _)| both_halves(key).all(|key| file.get(&key) == self.file.get(&key)));
+        edits.retain(|(key, _)| key.with_other_half().all(|key| file.get(&key) == self.file.get(&key)));
         match self.change(edits.into_iter().collect(), tunings) {
             Ok(()) => tracing::info!("finished the SET that the last run was stopped in"),
             Err(cause) => tracing::warn!("dropped the SET that the last run was stopped in: {cause}"),
@@ -44,7 +44,8 @@ impl Manager {
     pub(crate) fn change(&mut self, edits: Edits, tunings: Vec<(Tuning, u32)>) -> Result<(), Error> {
         // A CA that was learned is in the key state too.
         if !edits.is_empty() && (!tunings.is_empty() || edits.keys().any(|key| key.kind == Kind::Ca)) {
-            let file = edits.keys().flat_map(both_halves).filter_map(|key| self.file.get_key_value(&key));
+            let file =
+                edits.keys().flat_map(Key::with_other_half).filter_map(|key| self.file.get_key_value(&key));
             self.cmts.save_with(Some(&Change {
                 edits: edits.clone().into_iter().collect(),
                 tunings: tunings.clone(),
@@ -62,8 +63,4 @@ impl Manager {
         self.cmts.save_with(None);
         outcome
     }
-}
-
-fn both_halves(key: &Key) -> impl Iterator<Item = Key> + use<> {
-    [key.clone()].into_iter().chain(key.other_half())
 }

@@ -57,7 +57,7 @@ impl Manager {
                 remarks.push(format!(
                     "the stored change to {key} is for a domain that is not configured, and has no effect"
                 ));
-            } else if has_changed(key) || key.other_half().is_some_and(|other| has_changed(&other)) {
+            } else if key.with_other_half().any(|half| has_changed(&half)) {
                 remarks.push(format!("the file has changed {key}, so the stored change to it is dropped"));
                 superseded.push((key.clone(), None));
             } else {

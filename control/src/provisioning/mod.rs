@@ -160,13 +160,12 @@ impl Manager {
         let differs = |key: &Key| value(key) != self.file.get(key);
         // A rule's two rows are stored together, so that no later file is mixed with half of a change.
         let stored = |key: Key| {
-            let is_kept = differs(&key) || key.other_half().is_some_and(|other| differs(&other));
+            let is_kept = key.with_other_half().any(|half| differs(&half));
             let change = is_kept
                 .then(|| Override { value: value(&key).cloned(), file_value: self.file.get(&key).cloned() });
             (key, change)
         };
-        let keys: BTreeSet<Key> =
-            edits.keys().cloned().chain(edits.keys().filter_map(Key::other_half)).collect();
+        let keys: BTreeSet<Key> = edits.keys().flat_map(Key::with_other_half).collect();
         let overrides = keys.into_iter().map(stored).collect();
         self.carry_out(edits, overrides)
     }

@@ -158,12 +158,17 @@ impl Kind {
 
 impl Key {
     /// A filter rule is two rows with one index.
-    pub(crate) fn other_half(&self) -> Option<Self> {
+    fn other_half(&self) -> Option<Self> {
         match self.kind {
             Kind::Filter => Some(Kind::TcpUdpFilter.at(self.index.clone())),
             Kind::TcpUdpFilter => Some(Kind::Filter.at(self.index.clone())),
             _ => None,
         }
+    }
+
+    /// The rows that are stored, and superseded, together with this one. It comes first.
+    pub(super) fn with_other_half(&self) -> impl Iterator<Item = Self> + use<> {
+        [self.clone()].into_iter().chain(self.other_half())
     }
 
     /// The ifIndex of a row that belongs to a domain.

@@ -77,9 +77,7 @@ impl Cmts {
         }
         let opened = path.exists().then(|| KeyFile::open(&path, &run)).transpose();
         let restored = opened.and_then(|opened| {
-            let restore =
-                |(mut file, contents)| self.restore(&mut file, &contents, clock).map(|found| (file, found));
-            opened.map(restore).transpose()
+            opened.map(|(file, contents)| self.restore(file, &contents, clock)).transpose()
         });
         let restored = restored.unwrap_or_else(|cause| {
             tracing::warn!(
@@ -88,15 +86,17 @@ impl Cmts {
             );
             None
         });
-        let (file, restored) = restored.unzip();
-        let (count, unfinished) = restored.map_or((None, None), |(count, change)| (Some(count), change));
-        count.inspect(|count| {
-            tracing::info!("warm start: {count} modems are restored from {}", path.display())
-        });
+        let (file, count, unfinished) = match restored {
+            Some((file, count, unfinished)) => {
+                tracing::info!("warm start: {count} modems are restored from {}", path.display());
+                (Some(file), count, unfinished)
+            }
+            None => (None, 0, None),
+        };
         self.keeper =
             Some(Keeper { path, run, file, retry_at: 0, failures: 0, refill: Vec::new(), unfinished });
         self.save();
-        count.unwrap_or(0)
+        count
     }
 
     /// `None` if it is switched off.
@@ -124,10 +124,10 @@ impl Cmts {
     /// that damage means a start with nothing.
     fn restore(
         &mut self,
-        file: &mut KeyFile,
+        mut file: KeyFile,
         contents: &Contents,
         clock: Clock,
-    ) -> Result<(usize, Option<String>), Fault> {
+    ) -> Result<(KeyFile, usize, Option<String>), Fault> {
         let (records, services) = (contents.decode()?, &mut self.services);
         let unfinished = records.iter().find_map(|record| match record {
             &Record::Unfinished { json } => Some(json),
@@ -151,7 +151,7 @@ impl Cmts {
         let issuers = services.trust.standing_issuers();
         let count =
             self.domains.iter_mut().map(|domain| domain.restore(services, &records, &issuers, clock)).sum();
-        Ok((count, unfinished.map(String::from)))
+        Ok((file, count, unfinished.map(String::from)))
     }
 
     /// Writes what has changed. If it cannot, the file is destroyed, since it might hold a key that has been reset.
