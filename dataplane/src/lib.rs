@@ -1,8 +1,7 @@
-//! The packet path: cipher kernels, the classifier, the shared tables, both pipelines and the worker loop.
+//! The packet path: the classifier, the shared tables, both pipelines and the worker loop.
 //!
 //! Once built, nothing that a worker runs takes a lock, allocates, or makes a system call.
 
-pub mod cipher;
 pub mod classifier;
 mod counters;
 mod drops;
@@ -15,6 +14,7 @@ pub mod worker;
 pub use counters::{ModemTotals, Stage, Totals};
 pub use drops::DropReason;
 pub use queues::{Event, Inbound};
+pub use sheath_cipher as cipher;
 
 /// Milliseconds on the monotonic clock, from an origin that the control thread and the workers share.
 pub type Millis = u64;

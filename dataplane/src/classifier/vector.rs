@@ -21,7 +21,7 @@ impl Vectors {
         match kernel.check().ok()? {
             Kernel::Avx512 => Some(Self { avx512: true }),
             Kernel::Avx2 => Some(Self { avx512: false }),
-            Kernel::Portable => None,
+            _ => None,
         }
     }
 

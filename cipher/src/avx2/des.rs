@@ -9,11 +9,11 @@ use std::mem::offset_of;
 use zeroize::Zeroize;
 
 use super::des_tables::{ENTERS, Linear, POSITIONS, TABLES};
-use crate::cipher::des_standard::{KEY_ROWS, half_bit};
-use crate::cipher::lanes::{Chunks, LaneCipher};
-use crate::cipher::tasks::CHUNK;
-use crate::cipher::{Direction, Schedule};
-use crate::tables::prefetch;
+use crate::des_standard::{KEY_ROWS, half_bit};
+use crate::lanes::{Chunks, LaneCipher};
+use crate::tasks::CHUNK;
+use crate::{Direction, Schedule};
+use crate::prefetch::prefetch;
 
 pub(super) const LANES: usize = 32;
 const BLOCK: usize = 8;

@@ -8,7 +8,7 @@
 
 use super::tasks::{CHUNK, MAX_TASKS, Task};
 use super::{Direction, Schedule};
-use crate::tables::prefetch;
+use crate::prefetch::prefetch;
 
 /// CBC on `N` lanes, of which there are at most 64. Both methods need their kernel's processor features.
 pub(super) trait LaneCipher<const N: usize> {

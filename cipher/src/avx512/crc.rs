@@ -7,11 +7,11 @@
 use std::arch::x86_64::*;
 
 use super::{XOR3, first_bytes};
-use crate::cipher::crc_tables::{DIVISOR, FINISH, RECIPROCAL, power};
+use crate::crc_tables::{DIVISOR, FINISH, RECIPROCAL, power};
 
 #[inline]
 #[target_feature(enable = "avx512f,avx512bw,avx512vl,vpclmulqdq,pclmulqdq,bmi2")]
-pub(in crate::cipher) fn crc(frame: &[u8]) -> u32 {
+pub(crate) fn crc(frame: &[u8]) -> u32 {
     let (whole, last) = frame.split_at(frame.len().saturating_sub(1) / 64 * 64);
     // SAFETY: the mask keeps to the last bytes, and the factors are one aligned vector.
     let (tail, finish) = unsafe {

@@ -9,7 +9,7 @@ use std::arch::x86_64::*;
 use sheath_wire::checksum::{self, CRC_LEN};
 
 use super::vector::Vector;
-use crate::cipher::crc_tables::{DIVISOR, FINISH, RECIPROCAL, power};
+use crate::crc_tables::{DIVISOR, FINISH, RECIPROCAL, power};
 
 /// A window on these gives ones in the first bytes of a vector, or in the last.
 static FIRST: [[u8; 32]; 2] = [[u8::MAX; 32], [0; 32]];

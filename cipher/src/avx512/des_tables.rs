@@ -4,7 +4,7 @@
 //! P followed by E gives 48 edges from an S-box's output to another's input. Each edge keeps one bit
 //! position from end to end, so bits never shift: three stages of bit selects carry them between vectors.
 
-use crate::cipher::des_standard::{KEY_ROWS, KeyBits, S, half_bit, key_bit, source};
+use crate::des_standard::{KEY_ROWS, KeyBits, S, half_bit, key_bit, source};
 
 /// The butterfly node that each S-box's output enters.
 const ENTERS: [usize; 8] = [3, 7, 1, 0, 4, 6, 5, 2];
@@ -101,7 +101,7 @@ const fn matrix_entry(to_bit: usize, from_bit: usize) -> u64 {
     1 << (8 * (7 - to_bit) + from_bit)
 }
 
-pub(in crate::cipher) static KEY_BITS: KeyBits = {
+pub(crate) static KEY_BITS: KeyBits = {
     let (mut bits, mut step) = ([[0; 8 * KEY_ROWS]; 64], 0);
     while step < 16 * 48 {
         let (round, edge) = (step / 48, step % 48);

@@ -27,6 +27,7 @@ mod crc_tables;
 mod des_standard;
 mod lanes;
 mod portable;
+mod prefetch;
 mod schedule;
 mod tasks;
 

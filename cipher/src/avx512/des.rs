@@ -10,10 +10,10 @@ use zeroize::Zeroize;
 
 use super::des_tables::{LEAVES, SBOX_AT, TABLES};
 use super::{XOR3, load_blocks, store_blocks, swap_quarters};
-use crate::cipher::des_standard::KEY_ROWS;
-use crate::cipher::lanes::{Chunks, LaneCipher};
-use crate::cipher::tasks::CHUNK;
-use crate::cipher::{Direction, Schedule};
+use crate::des_standard::KEY_ROWS;
+use crate::lanes::{Chunks, LaneCipher};
+use crate::tasks::CHUNK;
+use crate::{Direction, Schedule};
 
 pub(super) const LANES: usize = 64;
 const BLOCK: usize = 8;

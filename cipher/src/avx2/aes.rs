@@ -7,9 +7,9 @@ use std::hint::{black_box, select_unpredictable};
 use zeroize::Zeroize;
 
 use super::vector::{BLOCK, Vector};
-use crate::cipher::Schedule;
-use crate::cipher::tasks::{CHUNK, Task};
-use crate::tables::prefetch;
+use crate::Schedule;
+use crate::tasks::{CHUNK, Task};
+use crate::prefetch::prefetch;
 
 const VECTORS: usize = 8;
 const MAX_LANES: usize = 2 * VECTORS;

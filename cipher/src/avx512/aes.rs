@@ -6,10 +6,10 @@ use std::arch::x86_64::*;
 use zeroize::Zeroize;
 
 use super::{XOR3, first_bytes, load_blocks, store_blocks, swap_quarters};
-use crate::cipher::Schedule;
-use crate::cipher::schedule::AES256;
-use crate::cipher::tasks::{CHUNK, Task};
-use crate::tables::prefetch;
+use crate::Schedule;
+use crate::schedule::AES256;
+use crate::tasks::{CHUNK, Task};
+use crate::prefetch::prefetch;
 
 const LANES: usize = 16;
 const BLOCK: usize = 16;

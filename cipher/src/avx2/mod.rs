@@ -90,8 +90,8 @@ mod tests {
     use sheath_wire::{Suite, TrafficKey, checksum};
 
     use super::*;
-    use crate::cipher::batch::Batch;
-    use crate::cipher::{Direction, portable};
+    use crate::batch::Batch;
+    use crate::{Direction, portable};
 
     /// The tests of the public interface reach only the widest that the processor has.
     #[test]

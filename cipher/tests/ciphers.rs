@@ -4,7 +4,7 @@ use ipsec_mb::{Operation, Peer};
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{Rng, RngExt, SeedableRng};
-use sheath_dataplane::cipher::{Crc, Engine, Kernel, Schedule};
+use sheath_cipher::{Crc, Engine, Kernel, Schedule};
 use sheath_modem::cipher::PacketCipher;
 use sheath_testkit::{Value, shared_json, unhex};
 use sheath_wire::checksum::crc;

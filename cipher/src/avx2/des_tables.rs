@@ -5,7 +5,7 @@
 //! bits of the nibbles beside it, which pick the row. The outputs of two S-boxes fill one vector, each bit already in
 //! its final position, and two stages of swaps carry them between vectors.
 
-use crate::cipher::des_standard::{KEY_ROWS, KeyBits, S, half_bit, key_bit, source};
+use crate::des_standard::{KEY_ROWS, KeyBits, S, half_bit, key_bit, source};
 
 /// The butterfly node that each S-box's output enters. Node `b` leaves as byte `b`.
 pub(super) const ENTERS: [usize; 8] = [1, 0, 3, 3, 2, 0, 2, 1];
@@ -82,7 +82,7 @@ const fn connect(map: &mut Linear, from_bit: u8, to_bit: u8) {
 
 /// A row's first four bytes are for the middle inputs. The other four turn a half that has those key bits into one
 /// that has the outer inputs' instead.
-pub(in crate::cipher) static KEY_BITS: KeyBits = {
+pub(crate) static KEY_BITS: KeyBits = {
     let (mut bits, mut step) = ([[0; 8 * KEY_ROWS]; 64], 0);
     while step < 16 * 48 {
         let (round, edge) = (step / 48, step % 48);
