@@ -10,6 +10,7 @@ use rand::{RngExt, SeedableRng};
 use sheath_bench::{MODEMS, Sizes};
 use sheath_control::Cmts;
 use sheath_dataplane::worker::Worker;
+use sheath_lab::rings::{Surroundings, receive, send, transmit};
 use sheath_modem::traffic::Stream;
 use sheath_wire::checksum::CRC_LEN;
 use sheath_wire::{Said, Suite, l2tp, psp};
@@ -17,7 +18,7 @@ use sheath_wire::{Said, Suite, l2tp, psp};
 use crate::ciphers::bare_peer;
 use crate::cores;
 use crate::measure::{Case, Pass};
-use crate::site::{EAL, GROUP, LARGEST, NOW, Site, Surroundings, receive, rules, send, transmit};
+use crate::site::{EAL, GROUP, LARGEST, NOW, Site, rules};
 
 /// The frames of one pass. Of `mix`, they overflow an L2 cache before the worker starts.
 pub(crate) const PASS: usize = 1792;

@@ -1,28 +1,21 @@
 //! A CMTS with real workers on DPDK ring ports, and simulated modems that come online through BPKM.
 
 use std::rc::Rc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
-use dpdk::{Eal, Mbuf, Port};
-use rand::SeedableRng;
-use rand::rngs::StdRng;
-use sheath_control::certs::{Certificate, Source, Trust, TrustStore};
-use sheath_control::config::{Config, DomainConfig, PrivacyPolicy, SubscriberDefaults};
+use dpdk::Eal;
+use sheath_control::config::PrivacyPolicy;
 use sheath_control::restart::Run;
 use sheath_control::{Cmts, Now};
-use sheath_dataplane::cipher::Kernel;
-use sheath_dataplane::classifier::{Action, Rule, RuleIndex, Rules};
-use sheath_dataplane::pipeline::Link;
-use sheath_dataplane::tables::{self, Layout};
-use sheath_dataplane::worker::{Lane, Worker};
+use sheath_dataplane::classifier::Rules;
+use sheath_dataplane::worker::Worker;
+use sheath_lab::rings::{Surroundings, receive, send};
+use sheath_lab::{HeadEnd, RingRig, blocking_rule};
 use sheath_modem::pki::{Identity, QuickKeys, TestPki};
-use sheath_modem::traffic::{BLOCKED_PORT, Stream};
-use sheath_modem::{Plant, Wiring};
+use sheath_modem::traffic::Stream;
 use sheath_wire::settings::Settings;
-use sheath_wire::{GroupId, MAX_FRAME, MacAddr, Sid, Suite};
-
+use sheath_wire::{GroupId, Sid, Suite};
 use tempfile::TempDir;
 
 use crate::cores;
@@ -73,21 +66,7 @@ pub(crate) fn identity(number: usize) -> Identity {
 
 /// Sixteen rules that the traffic does not match, so that all are tried.
 pub(crate) fn rules(variant: u16) -> Rules {
-    let rule = |offset| Rule {
-        destination_port: Some(BLOCKED_PORT + variant + offset),
-        action: Action::Drop,
-        ..Rule::default()
-    };
-    (1..).filter_map(|index| RuleIndex::try_from(index).ok()).zip((0..16).map(rule)).collect()
-}
-
-/// What lies beyond one domain's ports.
-pub(crate) struct Surroundings {
-    pub(crate) router: Port,
-    pub(crate) phy: Port,
-    pub(crate) plant: Plant,
-    /// The number of its first modem and host in the site.
-    pub(crate) first: usize,
+    (0..16).filter_map(|offset| blocking_rule(i64::from(offset) + 1, variant + offset)).collect()
 }
 
 /// What the CMTS itself has used, without the modems.
@@ -144,52 +123,17 @@ impl Site {
         key_state: Rc<TempDir>,
         run: u32,
     ) -> Self {
-        static SITES: AtomicUsize = AtomicUsize::new(0);
-        let (kernel, name) = (Kernel::best(), format!("site{}", SITES.fetch_add(1, Ordering::Relaxed)));
-        let ports = Port::ring_pairs(*EAL, &name, MAX_FRAME, 2 * domain_count as u16);
-        let mut ports = ports.unwrap_or_else(|error| panic!("{error}"));
-        let (mut configs, mut domains) = (Vec::new(), Vec::new());
-        let mut hands: Vec<Vec<Lane>> = (0..workers).map(|_| Vec::new()).collect();
-        for index in 0..domain_count {
-            let ((network, router), (cable, phy)) = (ports.remove(0), ports.remove(0));
-            let (mac, remote_mac) = (MacAddr([2, 0, 0, 0, 0, index as u8 + 1]), MacAddr([4; 6]));
-            let (local_ip, remote_ip) = ([192, 0, 2, 1].into(), [192, 0, 2, 2].into());
-            let link = Link { mac, local_ip, remote_ip, depi_id: 1, uepi_id: 2, mtu: 1900 };
-            hands[index % workers].extend(
-                Lane::pair(index, link, kernel, [network, cable], None)
-                    .expect("the best kernel is available"),
-            );
-            let privacy =
-                PrivacyPolicy { suites: vec![suite], admission_rate: u32::MAX, ..Default::default() };
-            configs.push(DomainConfig {
-                if_index: index as u32 + 1,
-                link,
-                remote_mac: Some(remote_mac),
-                answers_registration: true,
-                privacy,
-            });
-            let (downstream, upstream) = (link.downstream_session(), link.upstream_session());
-            let wiring = Wiring { mac: remote_mac, cmts_mac: mac, downstream, upstream, mtu: link.mtu };
-            domains.push(Surroundings {
-                router,
-                phy,
-                plant: Plant::new(wiring, Default::default()),
-                first: index * modems,
-            });
-        }
-        let layout = Layout { domains: domain_count, workers, max_hosts: 100_000, kernel };
-        let (writer, readers) = tables::create(layout).expect("the best kernel is available");
-        let mut subscribers = SubscriberDefaults { active: true, ..Default::default() };
-        subscribers.groups.0.fill(GROUP);
-        let (mut trust, root) =
-            (TrustStore::default(), Certificate::parse(PKI.root.der()).expect("the root is valid"));
-        trust.add_ca(root, Trust::Root, Source::Configuration).expect("the store is empty");
-        let config = Config { domains: configs, shared_secret: None, subscribers };
-        let mut cmts = Cmts::new(config, trust, writer, StdRng::seed_from_u64(1), NOW);
-        cmts.set_filter_group(GROUP, rules(0)).expect("the rules are valid");
+        let privacy = PrivacyPolicy { suites: vec![suite], admission_rate: u32::MAX, ..Default::default() };
+        let head_end = HeadEnd {
+            domains: domain_count as u8,
+            mtu: 1900,
+            privacy,
+            filters: (GROUP, rules(0)),
+            ..HeadEnd::default()
+        };
+        let rig = RingRig::start(*EAL, &head_end, &PKI, workers, modems, NOW);
+        let RingRig { mut cmts, workers, domains, .. } = rig.unwrap_or_else(|error| panic!("{error}"));
         cmts.resume(key_state.path(), Run { boot: String::new(), origin: 0, store: Vec::new(), number: run });
-        let workers =
-            readers.into_iter().zip(hands).map(|(reader, lanes)| Worker::new(reader, lanes)).collect();
         Self { cmts, workers, domains, cost: Cost::default(), suite, key_state }
     }
 
@@ -259,23 +203,4 @@ impl Site {
                 .for_each(|packet| plant.handle_packet(NOW.millis, packet.bytes(), &mut |_| {}));
         }
     }
-}
-
-/// Returns how many frames there were.
-pub(crate) fn send(port: &mut Port, frames: impl Iterator<Item = Vec<u8>>) -> usize {
-    let pool = port.transmitter.pool();
-    transmit(port, frames.map(|frame| pool.copy(&frame).expect("the pool has buffers")).collect())
-}
-
-pub(crate) fn transmit(port: &mut Port, mut packets: Vec<Mbuf>) -> usize {
-    let count = packets.len();
-    port.transmitter.transmit(&mut packets);
-    assert!(packets.is_empty(), "the ring has room");
-    count
-}
-
-pub(crate) fn receive(port: &mut Port) -> Vec<Mbuf> {
-    let mut packets = Vec::with_capacity(2048);
-    port.receiver.receive(&mut packets);
-    packets
 }

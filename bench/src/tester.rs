@@ -5,11 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use sheath_bench::Sizes;
+use sheath_lab::rings::Surroundings;
 use sheath_wire::{Suite, l2tp, psp};
 
 use crate::cores;
 use crate::pipeline::{SMALL, Sketch, script};
-use crate::site::{EAL, Site, Surroundings};
+use crate::site::{EAL, Site};
 
 const BURST: usize = 32;
 /// A longer gap between two of the tester's turns means that it was taken off its core.

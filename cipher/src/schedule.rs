@@ -49,8 +49,9 @@ impl Schedule {
     /// Starts to fetch the three cache lines that AVX-512 DES and AES-128 encryption read.
     #[inline]
     pub fn prefetch(&self) {
-        (0..3)
-            .for_each(|line| crate::prefetch::prefetch(std::ptr::from_ref(self).wrapping_byte_add(64 * line)));
+        (0..3).for_each(|line| {
+            crate::prefetch::prefetch(std::ptr::from_ref(self).wrapping_byte_add(64 * line))
+        });
     }
 
     /// The TEK itself. An AES key starts its own schedule.

@@ -3,12 +3,11 @@
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
+use sheath_daemon::Failure;
+use sheath_daemon::config::Settings;
+use sheath_daemon::files::{plain, print};
+use sheath_daemon::host::Cores;
 use sheath_dataplane::cipher::Kernel;
-
-use crate::config::Settings;
-use crate::daemon::host::Cores;
-use crate::failure::Failure;
-use crate::files::{plain, print};
 
 /// What DPDK needs for itself, and for each domain on each port.
 const BASE_MIB: u64 = 128;
@@ -69,8 +68,8 @@ struct Machine<'a> {
 }
 
 pub(crate) fn run(options: &Options) -> Result<(), Failure> {
-    let installed =
-        Some(PathBuf::from(crate::config::INSTALLED)).filter(|path| path.try_exists().unwrap_or(true));
+    let installed = Some(PathBuf::from(sheath_daemon::config::INSTALLED))
+        .filter(|path| path.try_exists().unwrap_or(true));
     let settings = options.config.clone().or(installed).map(|path| Settings::load(&path)).transpose()?;
     let fixed = settings.map(|settings| settings.fixed);
     let devices = fixed.iter().flat_map(|fixed| &fixed.devices).flat_map(|domain| domain.all());

@@ -1,34 +1,31 @@
-//! `sheath`: the daemon, its operator commands, and the lab tools.
+//! `sheath`: its arguments, and one module for each command.
 #![forbid(unsafe_code)]
 
-mod config;
-mod daemon;
-mod diagnosis;
+mod address;
+mod check;
+mod demo;
 mod doctor;
-mod failure;
-mod files;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
 mod import;
 mod inspect;
-mod lab;
 mod operate;
+mod pki;
 mod show;
-mod socket;
+mod sim;
 mod table;
 mod tap;
 mod top;
+mod values;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
+use sheath_daemon::Failure;
+use sheath_daemon::files::{plain, print};
 use tracing::level_filters::LevelFilter;
-
-use crate::config::Settings;
-use crate::failure::Failure;
-use crate::files::print;
 
 /// The privacy and filter dataplane of a DOCSIS CMTS.
 ///
@@ -56,11 +53,11 @@ enum Command {
         config: PathBuf,
     },
     /// Run the daemon and simulated modems in one process. Needs no NIC, huge pages or root.
-    Demo(lab::demo::Options),
+    Demo(demo::Options),
     /// Run simulated modems and their traffic on DPDK ports, against a separate daemon.
-    Sim(Box<lab::sim::Options>),
+    Sim(Box<sim::Options>),
     /// Make a test PKI for `sheath sim`: a root, a manufacturer CA, and modem certificates with keys.
-    Pki(lab::pki::Options),
+    Pki(pki::Options),
     /// Turn Cisco or Arris `cable filter group` and `cable submgmt default` lines into Sheath's configuration.
     Import {
         /// A saved running configuration, or any part of one.
@@ -75,7 +72,7 @@ enum Command {
     /// Write MAC frames, as they are on the cable, to a pcapng file that Wireshark opens as DOCSIS.
     Capture(tap::CaptureOptions),
     /// Watch rates, worker load, drops and modem states.
-    Top(socket::Address),
+    Top(address::Address),
     /// Explain a modem configuration file, a certificate or a capture.
     Inspect(inspect::Options),
     /// Check this machine's CPU, huge pages, IOMMU, drivers, NUMA and core isolation.
@@ -94,11 +91,11 @@ pub fn main() -> ExitCode {
         tracing_subscriber::fmt().with_writer(std::io::stderr).with_max_level(log).with_target(false);
     logger.log_internal_errors(false).init();
     let outcome = match command {
-        Command::Run { config } => daemon::run(&config),
-        Command::Check { config } => Settings::load(&config).and_then(|settings| check(&config, &settings)),
-        Command::Demo(options) => lab::demo::run(&options),
-        Command::Sim(options) => lab::sim::run(&options),
-        Command::Pki(options) => lab::pki::run(&options),
+        Command::Run { config } => sheath_daemon::run(&config),
+        Command::Check { config } => check::run(&config),
+        Command::Demo(options) => demo::run(&options),
+        Command::Sim(options) => sim::run(&options),
+        Command::Pki(options) => pki::run(&options),
         Command::Import { file } => import::run(&file),
         Command::Show(options) => show::run(options),
         Command::Operate(command) => operate::run(command),
@@ -116,15 +113,11 @@ pub fn main() -> ExitCode {
             .and_then(|()| clap_mangen::generate_to(Arguments::command(), &folder))
             .map_err(|cause| Failure::Failed(format!("cannot write into {}: {cause}", folder.display()))),
     };
-    outcome.map_or_else(|failure| failure.report(), |()| ExitCode::SUCCESS)
+    outcome.map_or_else(|failure| report(&failure), |()| ExitCode::SUCCESS)
 }
 
-fn check(path: &std::path::Path, settings: &Settings) -> Result<(), Failure> {
-    settings.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-    let rules: usize = settings.provisions.filters.values().map(|rules| rules.len()).sum();
-    let (domains, warnings) = (settings.provisions.config.domains.len(), settings.warnings.len());
-    print(&format!(
-        "{} is valid (MAC domains: {domains}, filter rules: {rules}, warnings: {warnings})\n",
-        path.display()
-    ))
+/// Says why on standard error, and gives the exit status.
+fn report(failure: &Failure) -> ExitCode {
+    eprintln!("sheath: {}", plain(&failure.to_string()));
+    ExitCode::from(if matches!(failure, Failure::Usage(_)) { 2 } else { 1 })
 }

@@ -5,12 +5,13 @@ use std::path::{Path, PathBuf};
 use clap::{Args, Subcommand, ValueEnum};
 use sheath_control::certs::Trust;
 use sheath_control::{AuthReset, NewModem};
+use sheath_daemon::Failure;
+use sheath_daemon::files;
+use sheath_daemon::socket::Request;
 use sheath_wire::settings::Settings;
 use sheath_wire::{IdError, MacAddr, Said, Sid, tlv};
 
-use crate::failure::Failure;
-use crate::files;
-use crate::socket::{Address, Request};
+use crate::address::Address;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {

@@ -2,12 +2,13 @@
 
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
+use sheath_daemon::Failure;
+use sheath_daemon::config::BINDINGS;
+use sheath_daemon::files::print;
+use sheath_daemon::socket::Request;
 use sheath_wire::MacAddr;
 
-use crate::config::BINDINGS;
-use crate::failure::Failure;
-use crate::files::print;
-use crate::socket::{Address, Request};
+use crate::address::Address;
 use crate::table::{Columns, cell, fields, items, table};
 
 #[derive(Args)]

@@ -1,8 +1,7 @@
 //! JSON as aligned text.
 
 use serde_json::Value;
-
-use crate::files::plain;
+use sheath_daemon::files::plain;
 
 /// Headings, each with the JSON pointer of its value.
 pub(crate) type Columns = &'static [(&'static str, &'static str)];

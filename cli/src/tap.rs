@@ -17,14 +17,15 @@ use pcap_file::pcapng::blocks::interface_description::{
     InterfaceDescriptionBlock, InterfaceDescriptionOption,
 };
 use serde_json::Value;
+use sheath_daemon::Failure;
+use sheath_daemon::files::print;
+use sheath_daemon::host;
+use sheath_daemon::socket::{Client, MAX_COUNT, Request};
 use sheath_wire::MacAddr;
 
-use crate::daemon::host;
-use crate::failure::Failure;
-use crate::files::print;
-use crate::lab::parse_seconds;
-use crate::socket::{Address, Client, MAX_COUNT, Request};
+use crate::address::Address;
 use crate::table::{align, cell, items};
+use crate::values::parse_seconds;
 
 const POLL: Duration = Duration::from_millis(10);
 /// pcapng's flags.

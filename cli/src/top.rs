@@ -12,11 +12,12 @@ use ratatui::text::Line;
 use ratatui::widgets::Paragraph;
 use ratatui::{DefaultTerminal, Frame};
 use serde_json::Value;
+use sheath_daemon::Failure;
+use sheath_daemon::files::plain;
+use sheath_daemon::host;
+use sheath_daemon::socket::Request;
 
-use crate::daemon::host;
-use crate::failure::Failure;
-use crate::files::plain;
-use crate::socket::{Address, Request};
+use crate::address::Address;
 use crate::table::{align, cell, items};
 
 const INTERVAL: Duration = Duration::from_secs(1);

@@ -43,8 +43,8 @@ fn pieces(mut input: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
 }
 
 fn send_bursts(rig: &mut Rig, bursts: impl Iterator<Item = (u8, Vec<u8>)>) -> [Vec<Vec<u8>>; 2] {
-    bursts.for_each(|(options, payload)| rig.plant.send_burst(sid(options), &payload));
-    let packets = std::iter::from_fn(|| rig.plant.poll_transmit()).collect();
+    bursts.for_each(|(options, payload)| rig.lab.plant.send_burst(sid(options), &payload));
+    let packets = std::iter::from_fn(|| rig.lab.plant.poll_transmit()).collect();
     rig.exchange(packets, Vec::new())
 }
 
@@ -111,7 +111,7 @@ fn ip(input: &[u8]) -> bool {
         assert!(send_bursts(rig, bursts(0))[0].is_empty(), "a modem that must encrypt passed a clear frame");
         let passed = !send_bursts(rig, bursts(1))[0].is_empty();
         for packet in &rig.exchange(frames.clone(), frames.clone())[1] {
-            rig.plant.handle_packet(rig.now, packet, &mut |got| {
+            rig.lab.plant.handle_packet(rig.lab.now.millis, packet, &mut |got| {
                 assert!(got.encrypted || got.frame[..6] != PKI.1.mac.0, "it was clear")
             });
         }
@@ -129,9 +129,13 @@ impl Contexts for Served<'_> {
 
 fn snmp(input: &[u8]) -> bool {
     with_rig(|rig| {
-        let clock = Clock { millis: rig.now, unix_millis: 0 };
-        let response =
-            rig.agent.handle(clock, ([127, 0, 0, 1], 1).into(), input, &mut Served(rig.control.manager()));
+        let clock = Clock { millis: rig.lab.now.millis, unix_millis: 0 };
+        let response = rig.agent.handle(
+            clock,
+            ([127, 0, 0, 1], 1).into(),
+            input,
+            &mut Served(rig.lab.control.manager()),
+        );
         rig.exchange(Vec::new(), Vec::new());
         response.inspect(|response| assert!(response.len() <= 1452)).is_some()
     })
@@ -145,7 +149,7 @@ fn import(input: &[u8]) -> bool {
 
 fn socket(input: &[u8]) -> bool {
     with_rig(|rig| {
-        let done = input.split(|&byte| byte == b'\n').filter(|line| rig.control.request(line)).count();
+        let done = input.split(|&byte| byte == b'\n').filter(|line| rig.lab.control.request(line)).count();
         rig.exchange(Vec::new(), Vec::new());
         done > 0
     })

@@ -75,8 +75,8 @@ fn clear_frames() -> Vec<Vec<u8>> {
 fn conversations() -> [Vec<Vec<u8>>; 4] {
     [Framing::Frames, Framing::Concatenations, Framing::Fragments, Framing::Segments].map(|framing| {
         let mut rig = Rig::new(framing);
-        rig.plant.send(0, sid(0), &ethernet()[..3]);
-        rig.history.into_iter().chain(std::iter::from_fn(|| rig.plant.poll_transmit())).collect()
+        rig.lab.plant.send(0, sid(0), &ethernet()[..3]);
+        rig.history.into_iter().chain(std::iter::from_fn(|| rig.lab.plant.poll_transmit())).collect()
     })
 }
 

@@ -8,8 +8,8 @@ use zeroize::Zeroize;
 
 use super::vector::{BLOCK, Vector};
 use crate::Schedule;
-use crate::tasks::{CHUNK, Task};
 use crate::prefetch::prefetch;
+use crate::tasks::{CHUNK, Task};
 
 const VECTORS: usize = 8;
 const MAX_LANES: usize = 2 * VECTORS;

@@ -11,9 +11,9 @@ use zeroize::Zeroize;
 use super::des_tables::{ENTERS, Linear, POSITIONS, TABLES};
 use crate::des_standard::{KEY_ROWS, half_bit};
 use crate::lanes::{Chunks, LaneCipher};
+use crate::prefetch::prefetch;
 use crate::tasks::CHUNK;
 use crate::{Direction, Schedule};
-use crate::prefetch::prefetch;
 
 pub(super) const LANES: usize = 32;
 const BLOCK: usize = 8;

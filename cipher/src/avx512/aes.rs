@@ -7,9 +7,9 @@ use zeroize::Zeroize;
 
 use super::{XOR3, first_bytes, load_blocks, store_blocks, swap_quarters};
 use crate::Schedule;
+use crate::prefetch::prefetch;
 use crate::schedule::AES256;
 use crate::tasks::{CHUNK, Task};
-use crate::prefetch::prefetch;
 
 const LANES: usize = 16;
 const BLOCK: usize = 16;

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use sheath_daemon::config::BINDINGS;
 use sheath_wire::GroupId;
 
 use super::Remarks;
 use super::lines::Line;
-use crate::config::BINDINGS;
 
 #[derive(Default)]
 pub(super) struct Defaults {

@@ -10,12 +10,11 @@ use std::path::Path;
 use defaults::Defaults;
 use draft::Draft;
 use lines::{Line, Statement};
+use sheath_daemon::Failure;
+use sheath_daemon::config::filter::Filter;
+use sheath_daemon::files;
 use sheath_dataplane::classifier::{Rule, RuleIndex};
 use sheath_wire::GroupId;
-
-use crate::config::filter::Filter;
-use crate::failure::Failure;
-use crate::files;
 
 /// Something that the operator must know about a line.
 struct Remark {

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 use sheath_control::certs::Certificate;
+use sheath_daemon::host::time_of_day;
 
-use crate::daemon::host::time_of_day;
 use crate::table::{Columns, fields, items};
 
 /// Each is tried as the issuer of every other.

@@ -11,9 +11,8 @@ use std::io::{Read, Seek};
 use std::path::PathBuf;
 
 use serde_json::Value;
-
-use crate::failure::Failure;
-use crate::files::{self, print};
+use sheath_daemon::Failure;
+use sheath_daemon::files::{self, print};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {

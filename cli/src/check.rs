@@ -1,0 +1,18 @@
+//! `sheath check`: validates a configuration without touching a port.
+
+use std::path::Path;
+
+use sheath_daemon::Failure;
+use sheath_daemon::config::Settings;
+use sheath_daemon::files::print;
+
+pub(crate) fn run(path: &Path) -> Result<(), Failure> {
+    let settings = Settings::load(path)?;
+    settings.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    let rules: usize = settings.provisions.filters.values().map(|rules| rules.len()).sum();
+    let (domains, warnings) = (settings.provisions.config.domains.len(), settings.warnings.len());
+    print(&format!(
+        "{} is valid (MAC domains: {domains}, filter rules: {rules}, warnings: {warnings})\n",
+        path.display()
+    ))
+}

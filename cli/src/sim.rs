@@ -1,0 +1,168 @@
+//! `sheath sim`: simulated modems and their traffic as a process of their own.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::mpsc::{self, SyncSender};
+use std::time::Instant;
+
+use dpdk::{Device, Port};
+use serde::de::DeserializeOwned;
+use sheath_daemon::Failure;
+use sheath_daemon::config::{Settings, Snmp};
+use sheath_daemon::files::print;
+use sheath_daemon::host::{self, Cores};
+use sheath_daemon::snmp::{Datagram, Endpoint, Response};
+use sheath_lab::{Fleet, Load, MAX_MODEMS, Ports, Site, exercise, wiring};
+use sheath_modem::traffic::Sizes;
+use sheath_modem::{Framing, Impairment, Misbehaviour};
+use sheath_snmp::Engine;
+use sheath_wire::{MAX_FRAME, Suite, l2tp, vlan};
+
+use crate::table::align;
+use crate::values::parse_seconds;
+
+#[derive(clap::Args)]
+pub(crate) struct Options {
+    /// The daemon's configuration, for its addresses, session IDs, lifetimes and shared secret.
+    #[arg(long, value_name = "FILE")]
+    config: PathBuf,
+    /// The domain to join. By default, the first.
+    #[arg(long, value_name = "IF_INDEX")]
+    domain: Option<u32>,
+    /// A folder made by `sheath pki`.
+    #[arg(long, value_name = "FOLDER")]
+    pki: PathBuf,
+    /// The DPDK device that faces the daemon's cable port.
+    #[arg(long, value_name = "DEVICE")]
+    cable: String,
+    /// The DPDK device that faces its network port. Without it, the modems only keep their keys.
+    #[arg(long, value_name = "DEVICE")]
+    network: Option<String>,
+    /// A DPDK device whose real hosts are bridged through the first modem, in place of generated traffic.
+    #[arg(long, value_name = "DEVICE", conflicts_with = "network")]
+    lan: Option<String>,
+    /// DPDK's arguments, in one string.
+    #[arg(long, allow_hyphen_values = true, default_value = "--no-huge -m 256 --no-shconf")]
+    eal_args: String,
+    /// How many well-behaved modems. By default, all in the PKI that are left.
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=MAX_MODEMS))]
+    modems: Option<u32>,
+    /// How long traffic runs once they are online.
+    #[arg(long, default_value_t = 10.0, value_name = "S", value_parser = parse_seconds)]
+    seconds: f64,
+    /// Suites with weights, such as des56:3,aes128:1. By default, equal shares of those that the daemon allows.
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = weighted::<Suite>)]
+    ciphers: Vec<(Suite, usize)>,
+    /// Upstream framings with weights: frames, concatenations, fragments, segments.
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = weighted::<Framing>, default_value = "frames")]
+    framing: Vec<(Framing, usize)>,
+    /// Frame sizes with weights, such as 64:1,1518:3, or `mix`. Sizes count the CRC.
+    #[arg(long, value_name = "LIST", default_value = "mix")]
+    sizes: Sizes,
+    /// Frames a second in each direction. By default, as many as come back.
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=100_000_000))]
+    rate: Option<u64>,
+    /// Send one upstream frame in N to TCP port 445, and count it a mismatch if it arrives.
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(2..))]
+    block_every: Option<u32>,
+    /// Further modems that misbehave, with counts: bad-certificate, bad-hmac, stale-key, clone.
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = weighted::<Misbehaviour>)]
+    misbehave: Vec<(Misbehaviour, usize)>,
+    /// The percentage of BPKM messages to lose.
+    #[arg(long, value_name = "PERCENT", default_value_t = 0, value_parser = clap::value_parser!(u8).range(0..=100))]
+    lose: u8,
+    /// Multicast groups that a host behind each modem joins, so that the modem asks for their SAs.
+    #[arg(long, value_name = "GROUPS", value_delimiter = ',')]
+    join: Vec<IpAddr>,
+    /// Run BPI 1.0 in place of BPI+.
+    #[arg(long)]
+    bpi_1_0: bool,
+    /// Serve each modem's MIBs here, to the configuration's communities and users, as `community@MAC` or v3 context MAC.
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    snmp: Option<SocketAddr>,
+    /// Print the summary as JSON.
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(options: &Options) -> Result<(), Failure> {
+    let settings = Settings::load(&options.config)?;
+    let control = &settings.provisions.config;
+    let mut domains = control.domains.iter().zip(&settings.fixed.devices);
+    let domain = domains.find(|(domain, _)| options.domain.is_none_or(|wanted| wanted == domain.if_index));
+    let (domain, devices) = domain.ok_or_else(|| {
+        Failure::Usage(format!("{} has no domain with that if_index", options.config.display()))
+    })?;
+    let fleet = Fleet {
+        pki: &options.pki,
+        modems: options.modems,
+        ciphers: &options.ciphers,
+        framing: &options.framing,
+        misbehave: &options.misbehave,
+        join: &options.join,
+        bpi_1_0: options.bpi_1_0,
+    };
+    let modems = fleet.modems(domain, control.shared_secret.as_deref().unwrap_or_default())?;
+
+    let (queue, datagrams) = mpsc::sync_channel(16);
+    let mut agent = options.snmp.map(|address| agent(&settings, address, queue)).transpose()?;
+
+    let (stop, core) = (host::stop_signal()?, Cores::choose(&[])?.control);
+    let (cable, [network, lan]) = (
+        Device::new(&options.cable),
+        [&options.network, &options.lan].map(|text| text.as_deref().map(Device::new)),
+    );
+    let eal_args: Vec<String> = options.eal_args.split_whitespace().map(String::from).collect();
+    let eal = host::start_dpdk(&eal_args, core, network.iter().chain(&lan).chain([&cable]))?;
+    let _registration = eal.register_thread();
+    let open = |device, max_frame| Port::open(eal, device, max_frame).map_err(Failure::failed);
+    let [network, lan] = [&network, &lan]
+        .map(|device| device.as_ref().map(|device| open(device, MAX_FRAME + vlan::TAG_LEN)).transpose());
+    let ports = Ports {
+        cable: open(&cable, domain.link.mtu + l2tp::ETHERNET_LEN)?,
+        network: network?,
+        vlan: devices.vlan,
+        lan: lan?,
+    };
+
+    let impairment =
+        Impairment { lost: f64::from(options.lose) / 100.0, seed: rand::random(), ..Impairment::default() };
+    let load = Load { sizes: options.sizes.clone(), rate: options.rate, block_every: options.block_every };
+    let mut sites = [Site::new((wiring(domain), impairment), modems, ports, 0, &load)];
+    let outcome = exercise(&mut sites, options.seconds, &stop, |modems| {
+        if let (Some(agent), Ok(datagram)) = (&mut agent, datagrams.try_recv()) {
+            agent.handle(datagram, modems).into_iter().for_each(Response::send);
+        }
+        Ok(())
+    })?;
+    print(&if options.json {
+        format!("{:#}\n", serde_json::json!(outcome))
+    } else {
+        align(&outcome.rows())
+    })?;
+    outcome.verdict()
+}
+
+fn agent(
+    settings: &Settings,
+    address: SocketAddr,
+    queue: SyncSender<Datagram>,
+) -> Result<Endpoint<Datagram>, Failure> {
+    let daemons = settings
+        .snmp
+        .clone()
+        .ok_or_else(|| Failure::usage("--snmp needs an [snmp] table with a community or a user"))?;
+    let config = sheath_snmp::Config { targets: Vec::new(), ..daemons.config };
+    Endpoint::start(Snmp { listen: vec![address], config }, Engine::random(), Instant::now(), queue)
+}
+
+/// `name` or `name:weight`.
+fn weighted<T: DeserializeOwned>(text: &str) -> Result<(T, usize), String> {
+    let (name, weight) = text.split_once(':').unwrap_or((text, "1"));
+    let weight = weight
+        .parse()
+        .ok()
+        .filter(|weight| (1..=10_000).contains(weight))
+        .ok_or("a weight must be from 1 to 10000")?;
+    Ok((serde_json::from_value(name.into()).map_err(|cause| cause.to_string())?, weight))
+}

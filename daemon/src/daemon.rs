@@ -1,0 +1,181 @@
+//! The running daemon: workers on their cores, and the control thread's loop.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::time::{Duration, Instant};
+
+use dpdk::Eal;
+use rand::rand_core::UnwrapErr;
+use rand::rngs::SysRng;
+use sheath_control::Cmts;
+use sheath_control::certs::TrustStore;
+use sheath_control::provisioning::{Manager, Store};
+use sheath_control::restart::{self, Run};
+use sheath_dataplane::tables::{self, Layout};
+use sheath_dataplane::worker::Lane;
+use sheath_snmp::{Contexts, Mib};
+
+use crate::config::{Fixed, Settings};
+use crate::core::Core;
+use crate::failure::Failure;
+use crate::health::Health;
+use crate::host::{self, Cores};
+use crate::http;
+use crate::jobs::{Job, Jobs};
+use crate::ports::Ports;
+use crate::snmp::{Endpoint, Response};
+use crate::socket::Server;
+use crate::workers::{self, Workers};
+
+const QUEUED_JOBS: usize = 64;
+
+/// The CMTS as the default context, with any others beside it.
+struct Served<'a>(&'a mut Manager, Option<&'a mut dyn Contexts>);
+
+impl Contexts for Served<'_> {
+    fn open(&mut self, name: &[u8]) -> Option<Box<dyn Mib + '_>> {
+        if name.is_empty() { Some(Box::new(&mut *self.0)) } else { self.1.as_mut()?.open(name) }
+    }
+}
+
+pub struct Daemon {
+    _server: Option<Server>,
+    workers: Workers,
+    jobs: (SyncSender<Job>, Receiver<Job>),
+    pub(crate) snmp: Option<Endpoint<Job>>,
+    pub(crate) metrics: Option<SocketAddr>,
+    pub(crate) core: Core,
+}
+
+pub fn open_store(settings: &Settings) -> Result<Store, Failure> {
+    settings.fixed.state_dir.as_deref().map_or_else(Store::in_memory, Store::open).map_err(Failure::failed)
+}
+
+impl Daemon {
+    /// The calling thread becomes the control thread.
+    pub fn start(
+        eal: Eal,
+        cores: &Cores,
+        settings: Settings,
+        store: Store,
+        ports: Vec<Ports>,
+    ) -> Result<Self, Failure> {
+        let Settings {
+            fixed: Fixed { kernel, max_hosts, control_socket, metrics, state_dir, key_state_dir, .. },
+            provisions,
+            snmp,
+            ..
+        } = settings;
+        host::pin(cores.control);
+        tracing::info!("ciphers and classifier use the {kernel} kernel");
+        let layout = Layout { domains: ports.len(), workers: cores.workers.len(), max_hosts, kernel };
+        let (writer, readers) = tables::create(layout).map_err(Failure::usage)?;
+        let (mut lanes, mut monitors) = (Vec::new(), Vec::new());
+        for (index, (domain, ports)) in provisions.config.domains.iter().zip(ports).enumerate() {
+            monitors.extend(ports.monitors);
+            lanes.extend(
+                Lane::pair(index, domain.link, kernel, [ports.network, ports.cable], ports.mac_port)
+                    .map_err(Failure::usage)?,
+            );
+        }
+
+        let (origin, boot) = (Instant::now(), host::boot());
+        let cmts = Cmts::new(
+            provisions.config.clone(),
+            TrustStore::default(),
+            writer,
+            UnwrapErr(SysRng),
+            host::now(origin),
+        );
+        let mut manager = Manager::new(cmts, store);
+        manager.load(provisions).map_err(|cause| {
+            Failure::Failed(format!(
+                "the configuration and the stored changes cannot be put into force: {cause}"
+            ))
+        })?;
+
+        let jobs = mpsc::sync_channel(QUEUED_JOBS);
+        let server = control_socket.map(|path| Server::start(&path, Jobs(jobs.0.clone()))).transpose()?;
+        let engine = manager.store().next_boot().map_err(Failure::failed)?;
+        let real = |folder: &Path| folder.canonicalize().ok();
+        state_dir
+            .filter(|folder| real(folder) != key_state_dir.as_deref().and_then(real))
+            .inspect(|folder| restart::discard(folder));
+        if let Some(folder) = key_state_dir {
+            let (boot, since_boot) = boot?;
+            manager.cmts.poll(host::now(origin));
+            manager.resume(
+                &folder,
+                Run { boot, origin: since_boot, store: engine.id.clone(), number: engine.boots },
+            );
+        }
+        let snmp = snmp.map(|snmp| Endpoint::start(snmp, engine, origin, jobs.0.clone())).transpose()?;
+        let hands = workers::deal(&cores.workers, lanes);
+        let places = hands
+            .iter()
+            .flat_map(|(core, lanes)| lanes.iter().map(|lane| (lane.domain(), lane.direction(), *core)));
+        let health = Health::new(places, monitors);
+        let metrics = metrics
+            .map(|settings| http::start(settings, Jobs(jobs.0.clone()), health.vitals.clone()))
+            .transpose()?;
+        let workers = Workers::start(eal, readers, hands, origin)?;
+        Ok(Self {
+            _server: server,
+            workers,
+            jobs,
+            snmp,
+            metrics,
+            core: Core {
+                manager,
+                kernel,
+                worker_cores: cores.workers.clone(),
+                health,
+                origin,
+                cycles_a_second: eal.cycles_a_second(),
+            },
+        })
+    }
+
+    pub fn cmts(&self) -> &Cmts {
+        &self.core.manager.cmts
+    }
+
+    /// Where the SNMP agent listens.
+    pub fn snmp_addresses(&self) -> &[SocketAddr] {
+        self.snmp.as_ref().map_or(&[], |snmp| &snmp.addresses)
+    }
+
+    /// One turn of the control thread: modems first, then at most one job. With nothing to do, it waits up to
+    /// `patience` for one. `contexts` are served by SNMP beside the CMTS.
+    pub fn turn(&mut self, patience: Duration, contexts: Option<&mut dyn Contexts>) -> Result<(), Failure> {
+        let busy = self.core.manager.cmts.poll(host::now(self.core.origin));
+        if let Some(snmp) = &mut self.snmp {
+            let clock = snmp.clock();
+            self.core.manager.notify_refusals(&mut snmp.agent, clock);
+            snmp.send_notifications();
+        }
+        let job = if busy || patience.is_zero() {
+            self.jobs.1.try_recv().ok()
+        } else {
+            self.jobs.1.recv_timeout(patience).ok()
+        };
+        match (job, &mut self.snmp) {
+            (Some(Job::Run(job)), _) => job(&mut self.core),
+            (Some(Job::Snmp(datagram)), Some(snmp)) => {
+                let sets = self.core.manager.sets();
+                let response = snmp.handle(
+                    datagram,
+                    &mut Served(&mut self.core.manager, contexts.map(|contexts| contexts as _)),
+                );
+                if self.core.manager.sets() != sets {
+                    self.core.wait_for_workers();
+                }
+                response.into_iter().for_each(Response::send);
+            }
+            _ => {}
+        }
+        self.core.health.check(&self.core.manager.cmts);
+        self.workers.check()
+    }
+}

@@ -1,0 +1,161 @@
+//! Whether the daemon is alive and ready. The control thread judges; any thread can ask, even while that one is stalled.
+
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use dpdk::Monitor;
+use sheath_control::Cmts;
+use sheath_dataplane::Direction;
+
+const INTERVAL: Duration = Duration::from_millis(100);
+/// A lane that has had no turn in this many checks is stalled.
+const STALL_CHECKS: u32 = 10;
+const CONTROL_PATIENCE: Duration = Duration::from_secs(5);
+
+#[derive(Clone)]
+struct Verdict {
+    at: Instant,
+    /// What a restart might cure, and what it would not.
+    faults: Vec<String>,
+    waits: Vec<String>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Vitals(Arc<Mutex<Verdict>>);
+
+impl Vitals {
+    /// Why the daemon is not healthy.
+    pub(crate) fn faults(&self) -> Vec<String> {
+        let Verdict { at, faults, .. } = self.verdict();
+        faults
+            .into_iter()
+            .chain((at.elapsed() > CONTROL_PATIENCE).then(|| "the control thread is stalled".into()))
+            .collect()
+    }
+
+    /// Why it cannot pass traffic.
+    pub(crate) fn waits(&self) -> Vec<String> {
+        [self.faults(), self.verdict().waits].concat()
+    }
+
+    fn verdict(&self) -> Verdict {
+        self.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).clone()
+    }
+}
+
+pub(crate) struct LaneHealth {
+    pub(crate) domain: usize,
+    pub(crate) direction: Direction,
+    pub(crate) core: usize,
+    polls: u64,
+    idle_checks: u32,
+}
+
+impl LaneHealth {
+    pub(crate) fn is_stalled(&self) -> bool {
+        self.idle_checks >= STALL_CHECKS
+    }
+}
+
+pub(crate) struct PortHealth {
+    pub(crate) name: String,
+    pub(crate) monitor: Monitor,
+    pub(crate) is_up: bool,
+    pub(crate) link_losses: u64,
+}
+
+pub(crate) struct Health {
+    pub(crate) vitals: Vitals,
+    pub(crate) lanes: Vec<LaneHealth>,
+    pub(crate) ports: Vec<PortHealth>,
+    next_check: Instant,
+}
+
+impl Health {
+    pub(crate) fn new(
+        lanes: impl Iterator<Item = (usize, Direction, usize)>,
+        ports: Vec<(String, Monitor)>,
+    ) -> Self {
+        let verdict =
+            Verdict { at: Instant::now(), faults: Vec::new(), waits: vec!["it is starting".into()] };
+        Self {
+            vitals: Vitals(Arc::new(Mutex::new(verdict))),
+            lanes: lanes
+                .map(|(domain, direction, core)| LaneHealth {
+                    domain,
+                    direction,
+                    core,
+                    polls: 0,
+                    idle_checks: 0,
+                })
+                .collect(),
+            ports: ports
+                .into_iter()
+                .map(|(name, monitor)| PortHealth { name, monitor, is_up: true, link_losses: 0 })
+                .collect(),
+            next_check: Instant::now(),
+        }
+    }
+
+    pub(crate) fn core_of(&self, domain: usize, direction: Direction) -> Option<usize> {
+        self.lanes
+            .iter()
+            .find(|lane| (lane.domain, lane.direction) == (domain, direction))
+            .map(|lane| lane.core)
+    }
+
+    /// Judges, if it is time to, and feeds systemd's watchdog only while all is well.
+    pub(crate) fn check(&mut self, cmts: &Cmts) {
+        let at = Instant::now();
+        if at < self.next_check {
+            return;
+        }
+        self.next_check = at + INTERVAL;
+        let (domains, mut faults): (Vec<_>, Vec<String>) = (cmts.domains().collect(), Vec::new());
+        for lane in &mut self.lanes {
+            let polls = domains[lane.domain].totals(lane.direction).polls;
+            lane.idle_checks = if std::mem::replace(&mut lane.polls, polls) == polls {
+                lane.idle_checks.saturating_add(1)
+            } else {
+                0
+            };
+            faults.extend(lane.is_stalled().then(|| format!("the worker on core {} is stalled", lane.core)));
+        }
+        faults.dedup();
+        for port in &mut self.ports {
+            let was_up = std::mem::replace(&mut port.is_up, port.monitor.link_is_up());
+            port.link_losses += u64::from(was_up && !port.is_up);
+        }
+        let links = self
+            .ports
+            .iter()
+            .filter(|port| !port.is_up)
+            .map(|port| format!("the link of {} is down", port.name));
+        let unreachable = domains.iter().filter(|domain| domain.next_hop.is_none());
+        let hops = unreachable.map(|domain| format!("domain {} has not found its next hop", domain.if_index));
+        let (old, new) = (self.vitals.verdict(), Verdict { at, faults, waits: links.chain(hops).collect() });
+        let [was, is] = [&old, &new].map(|verdict| [&verdict.faults[..], &verdict.waits].concat());
+        is.iter().filter(|trouble| !was.contains(trouble)).for_each(|trouble| tracing::warn!("{trouble}"));
+        if is.is_empty() && !was.is_empty() {
+            tracing::info!("every worker is polling, every link is up, and every next hop is known");
+        }
+        if new.faults.is_empty() {
+            notify("WATCHDOG=1");
+        }
+        *self.vitals.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner()) = new;
+    }
+}
+
+/// Does nothing unless systemd started the daemon. It never waits, or a busy systemd would hold up key replies.
+pub(crate) fn notify(state: &str) {
+    let Ok(name) = std::env::var("NOTIFY_SOCKET") else { return };
+    let address = name
+        .strip_prefix('@')
+        .map_or_else(|| SocketAddr::from_pathname(&name), SocketAddr::from_abstract_name);
+    let _ = UnixDatagram::unbound().and_then(|socket| {
+        socket.set_nonblocking(true)?;
+        socket.send_to_addr(state.as_bytes(), &address?)
+    });
+}

@@ -1,0 +1,29 @@
+//! The daemon: its configuration, ports, threads, control socket, SNMP sockets and HTTP routes.
+//!
+//! Its public items serve the `sheath` binary and the lab, and may change in any release.
+#![forbid(unsafe_code)]
+
+mod clients;
+pub mod config;
+mod core;
+mod daemon;
+mod diagnosis;
+mod failure;
+pub mod files;
+mod health;
+pub mod host;
+mod http;
+mod jobs;
+mod metrics;
+mod offline;
+mod ports;
+mod run;
+pub mod snmp;
+pub mod socket;
+mod workers;
+
+pub use daemon::{Daemon, open_store};
+pub use failure::Failure;
+pub use offline::Control;
+pub use ports::Ports;
+pub use run::run;

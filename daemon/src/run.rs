@@ -1,0 +1,101 @@
+//! The daemon's process: its start, its loop, and reading the configuration again on SIGHUP.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use sheath_dataplane::pipeline::Link;
+use sheath_wire::MacAddr;
+
+use crate::config::{Devices, Fixed, Settings};
+use crate::daemon::{Daemon, open_store};
+use crate::failure::Failure;
+use crate::files::print;
+use crate::host::{self, Cores};
+use crate::{health, ports};
+
+/// Workers make no system call, so they cannot wake the control thread. It looks this often.
+const IDLE_WAIT: Duration = Duration::from_millis(1);
+
+/// Runs until SIGINT or SIGTERM.
+pub fn run(path: &Path) -> Result<(), Failure> {
+    host::forbid_core_dumps()?;
+    let (stop, hangup, settings) = (host::stop_signal()?, host::reload_signal()?, Settings::load(path)?);
+    let (cores, running) = (Cores::choose(&settings.fixed.worker_cores)?, Unchangeable::of(&settings));
+    settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let (store, Fixed { eal_args, devices, kernel, .. }) = (open_store(&settings)?, &settings.fixed);
+    // DPDK's own threads take the cores that their parent has, which must not be the workers'.
+    host::pin(cores.control);
+    let eal = host::start_dpdk(eal_args, cores.control, devices.iter().flat_map(Devices::all))?;
+    let ports = ports::open(eal, devices, &settings.provisions.config.domains).map_err(Failure::failed)?;
+    let ready =
+        format!("ready: MAC domains {}, worker cores {:?}, kernel {kernel}", ports.len(), cores.workers);
+    let mut daemon = Daemon::start(eal, &cores, settings, store, ports)?;
+    let agent: String = daemon
+        .snmp_addresses()
+        .iter()
+        .map(|address| format!(", SNMP {address}"))
+        .chain(daemon.metrics.map(|address| format!(", metrics {address}")))
+        .collect();
+    print(&format!("{ready}{agent}\n"))?;
+    health::notify("READY=1");
+    while !stop.load(Ordering::Relaxed) {
+        daemon.turn(IDLE_WAIT, None)?;
+        if hangup.swap(false, Ordering::Relaxed) {
+            reload(&mut daemon, path, &running);
+        }
+    }
+    health::notify("STOPPING=1");
+    tracing::info!("stopping");
+    Ok(())
+}
+
+/// Everything in a configuration that a reload cannot change.
+#[derive(PartialEq, Eq)]
+struct Unchangeable {
+    fixed: Fixed,
+    links: Vec<(u32, Link, Option<MacAddr>)>,
+    snmp_addresses: Option<Vec<SocketAddr>>,
+}
+
+impl Unchangeable {
+    fn of(settings: &Settings) -> Self {
+        let links = settings
+            .provisions
+            .config
+            .domains
+            .iter()
+            .map(|domain| (domain.if_index, domain.link, domain.remote_mac));
+        Self {
+            fixed: settings.fixed.clone(),
+            links: links.collect(),
+            snmp_addresses: settings.snmp.as_ref().map(|snmp| snmp.listen.clone()),
+        }
+    }
+}
+
+fn reload(daemon: &mut Daemon, path: &Path, running: &Unchangeable) {
+    match Settings::load(path).and_then(|settings| apply(daemon, settings, running)) {
+        Ok(()) => tracing::info!("reloaded {}", path.display()),
+        Err(cause) => tracing::error!("the old configuration stays in force: {cause}"),
+    }
+}
+
+fn apply(daemon: &mut Daemon, settings: Settings, running: &Unchangeable) -> Result<(), Failure> {
+    let needs_restart = Unchangeable::of(&settings) != *running;
+    daemon.core.manager.load(settings.provisions).map_err(Failure::failed)?;
+    if let Some(snmp) = &mut daemon.snmp {
+        // With the table gone, the sockets stay open and nobody is answered.
+        snmp.agent
+            .reconfigure(settings.snmp.map(|snmp| snmp.config).unwrap_or_default())
+            .map_err(Failure::usage)?;
+    }
+    settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    if needs_restart {
+        tracing::warn!(
+            "changes to paths, [dpdk], [metrics], max_hosts, snmp.listen, and the domains' ports and addresses wait for a restart"
+        );
+    }
+    Ok(())
+}

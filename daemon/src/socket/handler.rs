@@ -1,0 +1,206 @@
+//! Carries out a control request, on the control thread.
+
+use std::collections::BTreeMap;
+use std::error::Error;
+
+use serde_json::{Value, json};
+use sheath_control::Cmts;
+use sheath_control::status::{DomainStatus, ModemStatus};
+use sheath_dataplane::classifier::Rules;
+use sheath_dataplane::{Direction, Stage, Totals};
+use sheath_wire::GroupId;
+
+use super::Request;
+use crate::config::filter::Filter;
+use crate::core::Core;
+use crate::diagnosis::diagnose;
+use crate::files::to_pem;
+use crate::health::PortHealth;
+
+const MAX_REFUSED: usize = 100;
+
+/// Turns readings into JSON, on the client's thread, so that a long list does not hold up key replies.
+pub(crate) type Render = Box<dyn FnOnce() -> Value + Send>;
+pub(crate) type Refusal = Box<dyn Error + Send + Sync>;
+
+/// Returns `None` for a change.
+pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>, Refusal> {
+    let cmts = &mut core.manager.cmts;
+    match request {
+        Request::Modems => {
+            let (totals, modems) = (cmts.state_totals(), cmts.modems().collect::<Vec<_>>());
+            return later(Box::new(move || json!({ "totals": totals, "modems": modems })));
+        }
+        Request::Modem { mac } => {
+            let modem = cmts.modem(mac)?;
+            let has_next_hop =
+                cmts.domains().any(|domain| domain.if_index == modem.if_index && domain.next_hop.is_some());
+            let mut answer = json!(modem);
+            answer["diagnosis"] = diagnose(&modem, has_next_hop).into();
+            return now(answer);
+        }
+        Request::States => return now(json!({ "totals": cmts.state_totals() })),
+        Request::Trace { .. } | Request::Capture { .. } | Request::Read => {
+            return Err("it belongs to a connection".into());
+        }
+        Request::Keys => {
+            let associations: Vec<_> = cmts.associations().collect();
+            return later(Box::new(move || json!({ "associations": associations })));
+        }
+        Request::Filters => return later(filters(cmts)),
+        Request::Cpe => {
+            let modems: Vec<_> = cmts.modems().filter(|modem| !modem.addresses.is_empty()).collect();
+            return later(Box::new(
+                move || json!({ "addresses": modems.iter().flat_map(addresses).collect::<Vec<_>>() }),
+            ));
+        }
+        Request::Certs => {
+            let provisioned: Vec<_> = cmts
+                .trust()
+                .provisioned()
+                .map(|(mac, trusted)| json!({ "mac": mac, "trusted": trusted }))
+                .collect();
+            let refused: Value = cmts
+                .refused_certificates()
+                .map(|(mac, reason)| json!({ "mac": mac, "reason": reason }))
+                .take(MAX_REFUSED)
+                .collect();
+            let (authorities, warnings) = (cmts.authorities().collect::<Vec<_>>(), cmts.expiry_warnings());
+            return now(
+                json!({ "authorities": authorities, "provisioned": provisioned, "hot_list": cmts.trust().hot_list(), "refused": refused, "warnings": warnings }),
+            );
+        }
+        Request::Errors => {
+            return now(
+                json!({ "drops": cmts.domains().flat_map(|domain| drops(&domain)).collect::<Vec<_>>() }),
+            );
+        }
+        Request::Runtime => return now(runtime(core)),
+        Request::ModemCertificate { mac } => {
+            let der = cmts
+                .modem(mac)?
+                .history
+                .certificate
+                .ok_or_else(|| format!("modem {mac} has presented no certificate"))?;
+            return now(json!({ "pem": to_pem("CERTIFICATE", &der) }));
+        }
+        Request::AddModem { domain, modem } => cmts.add_modem(chosen(cmts, domain)?, *modem)?,
+        Request::RemoveModem { mac } => cmts.remove_modem(mac)?,
+        Request::ResetAuthorization { mac, reset } => cmts.reset_authorization(mac, reset)?,
+        Request::ResetAddresses { mac } => cmts.reset_hosts(mac)?,
+        Request::ResetKeys { domain, said } => cmts.reset_teks(chosen(cmts, domain)?, said)?,
+        Request::SetMulticastMember { domain, said, mac, allowed } => {
+            let if_index = chosen(cmts, domain)?;
+            core.manager.set_multicast_member(if_index, said, mac, allowed)?;
+        }
+        Request::SetFilterGroup { group, rules } => {
+            core.manager.set_filter_group(group, &checked_rules(group, &rules)?)?
+        }
+        Request::SetCaTrust { index, trust } => core.manager.set_ca_trust(index, trust)?,
+        Request::SetModemTrust { mac, trusted } => core.manager.set_modem_trust(mac, trusted)?,
+        Request::SetHotListed { mac, listed } => core.manager.set_hot_listed(mac, listed)?,
+    }
+    Ok(None)
+}
+
+fn now(value: Value) -> Result<Option<Render>, Refusal> {
+    later(Box::new(move || value))
+}
+
+fn later(render: Render) -> Result<Option<Render>, Refusal> {
+    Ok(Some(render))
+}
+
+fn chosen(cmts: &Cmts, domain: Option<u32>) -> Result<u32, Refusal> {
+    match (domain, &cmts.domains().map(|domain| domain.if_index).collect::<Vec<_>>()[..]) {
+        (Some(if_index), _) | (None, &[if_index]) => Ok(if_index),
+        (None, all) => Err(format!("name one of the domains {all:?}").into()),
+    }
+}
+
+fn checked_rules(group: GroupId, filters: &[Filter]) -> Result<Rules, Refusal> {
+    let mut rules = Rules::new();
+    for filter in filters {
+        let index = filter.index.get();
+        let rule = filter
+            .to_rule(&mut Vec::new())
+            .map_err(|(key, cause)| format!("rule {index}: {key}: {cause}"))?;
+        if filter.group != group || rules.insert(filter.index, rule).is_some() {
+            return Err(format!("rule {index} is repeated, or is not of group {group}").into());
+        }
+    }
+    Ok(rules)
+}
+
+fn filters(cmts: &Cmts) -> Render {
+    let rules = cmts
+        .filter_groups()
+        .iter()
+        .flat_map(|(&group, rules)| rules.iter().map(move |(&index, &rule)| (group, index, rule)));
+    let rules: Vec<_> =
+        rules.map(|(group, index, rule)| (group, index, rule, cmts.matches(group, index))).collect();
+    Box::new(move || {
+        let rows = rules.iter().map(|(group, index, rule, matches)| {
+            let mut row = json!(Filter::from_rule(*group, *index, rule));
+            row["matches"] = json!(matches);
+            row
+        });
+        json!({ "rules": rows.collect::<Vec<_>>() })
+    })
+}
+
+fn addresses(modem: &ModemStatus) -> impl Iterator<Item = Value> {
+    modem.addresses.iter().map(|address| {
+        let mut row = json!(address);
+        (row["if_index"], row["modem"]) = (json!(modem.if_index), json!(modem.mac));
+        row
+    })
+}
+
+fn directions(domain: &DomainStatus) -> [(Direction, &Totals); 2] {
+    Direction::BOTH.map(|direction| (direction, domain.totals(direction)))
+}
+
+fn drops(domain: &DomainStatus) -> Vec<Value> {
+    let rows = directions(domain)
+        .into_iter()
+        .flat_map(|(direction, totals)| totals.drops().map(move |drop| (direction.name(), drop)));
+    let row = |(direction, (reason, count)): (_, (sheath_dataplane::DropReason, u64))| json!({ "if_index": domain.if_index, "direction": direction, "reason": reason.name(), "count": count, "meaning": reason.meaning() });
+    rows.map(row).collect()
+}
+
+fn runtime(core: &Core) -> Value {
+    let port = |port: &PortHealth| {
+        let losses: Value = port.monitor.losses().by_name().into_iter().collect();
+        json!({ "name": port.name, "link_up": port.is_up, "link_losses": port.link_losses, "losses": losses })
+    };
+    let domain = |(place, domain): (usize, DomainStatus)| {
+        let traffic = directions(&domain).map(|(direction, totals)| {
+            let drops: u64 = totals.drops().map(|(_, count)| count).sum();
+            let cycles: Value =
+                Stage::ALL.into_iter().map(|stage| (stage.name(), totals.cycles(stage))).collect();
+            let traffic = json!({
+                "core": core.health.core_of(place, direction),
+                "received": totals.received,
+                "frames": totals.frames,
+                "bytes": totals.bytes,
+                "drops": drops,
+                "batches": totals.batches,
+                "cycles": cycles,
+            });
+            (direction.name(), traffic)
+        });
+        json!({ "if_index": domain.if_index, "next_hop": domain.next_hop, "traffic": BTreeMap::from(traffic), "messages": domain.counters })
+    };
+    json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "uptime_seconds": core.origin.elapsed().as_secs(),
+        "cycles": dpdk::cycles(),
+        "key_state": core.manager.cmts.key_state(),
+        "faults": core.health.vitals.waits(),
+        "ports": core.health.ports.iter().map(port).collect::<Value>(),
+        "kernel": core.kernel,
+        "worker_cores": core.worker_cores,
+        "domains": core.manager.cmts.domains().enumerate().map(domain).collect::<Vec<_>>(),
+    })
+}

@@ -1,0 +1,51 @@
+//! The requests of the control socket's protocol.
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use sheath_control::certs::Trust;
+use sheath_control::{AuthReset, NewModem};
+use sheath_wire::{GroupId, MacAddr, Said};
+
+use crate::config::filter::Filter;
+
+pub(super) const VERSION: u32 = 1;
+
+/// Where a domain is optional, it may be left out if there is only one.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "op", rename_all = "kebab-case", deny_unknown_fields)]
+pub enum Request {
+    Modems,
+    Modem { mac: MacAddr },
+    States,
+    Keys,
+    Filters,
+    Cpe,
+    Certs,
+    Errors,
+    Runtime,
+    ModemCertificate { mac: MacAddr },
+    AddModem { domain: Option<u32>, modem: Box<NewModem> },
+    RemoveModem { mac: MacAddr },
+    ResetAuthorization { mac: MacAddr, reset: AuthReset },
+    ResetAddresses { mac: MacAddr },
+    ResetKeys { domain: Option<u32>, said: Said },
+    SetMulticastMember { domain: Option<u32>, said: Said, mac: MacAddr, allowed: bool },
+    SetFilterGroup { group: GroupId, rules: Vec<Filter> },
+    SetCaTrust { index: u32, trust: Trust },
+    SetModemTrust { mac: MacAddr, trusted: Option<bool> },
+    Trace { mac: MacAddr, domain: Option<u32>, count: u64 },
+    Capture { mac: Option<MacAddr>, domain: Option<u32>, count: u64 },
+    Read,
+    SetHotListed { mac: MacAddr, listed: bool },
+}
+
+impl Request {
+    pub(crate) fn parse(line: &[u8]) -> Result<Self, String> {
+        let malformed = |cause| format!("the request is malformed: {cause}");
+        let mut fields: serde_json::Map<String, Value> = serde_json::from_slice(line).map_err(malformed)?;
+        match fields.remove("version") {
+            Some(version) if version == VERSION => serde_json::from_value(fields.into()).map_err(malformed),
+            _ => Err(format!("the request must have \"version\": {VERSION}")),
+        }
+    }
+}

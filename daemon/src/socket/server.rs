@@ -1,0 +1,125 @@
+//! The daemon's end of the control socket.
+
+use std::fs::{self, Permissions};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::handler;
+use super::request::{Request, VERSION};
+use super::tap::Session;
+use crate::clients;
+use crate::failure::Failure;
+use crate::jobs::Jobs;
+
+const MAX_CLIENTS: usize = 32;
+const MAX_REQUEST: u64 = 1 << 20;
+const WRITE_PATIENCE: Duration = Duration::from_secs(10);
+const OWNER_AND_GROUP: u32 = 0o660;
+
+/// Removes its socket when dropped.
+pub(crate) struct Server(PathBuf);
+
+impl Server {
+    pub(crate) fn start(path: &Path, jobs: Jobs) -> Result<Self, Failure> {
+        let shown = path.display();
+        if UnixStream::connect(path).is_ok() {
+            return Err(Failure::Failed(format!(
+                "another daemon answers at {shown}. Stop it, or change control_socket"
+            )));
+        }
+        let started = listen(path).and_then(|listener| {
+            let refuse = |mut stream| {
+                _ = respond(&mut stream, Err(format!("the daemon already has {MAX_CLIENTS} clients")))
+            };
+            let accept = move || listener.accept().map(|client| client.0);
+            clients::spawn("socket", MAX_CLIENTS, accept, refuse, move |stream| _ = serve(stream, &jobs))
+        });
+        let advice =
+            "Set control_socket to a path of under 100 bytes, in a folder that this user may write to";
+        started.map_err(|cause| {
+            Failure::Failed(format!("cannot create the control socket {shown} ({cause}). {advice}"))
+        })?;
+        Ok(Self(path.to_owned()))
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+/// The socket is made in a private folder and moved into place, so it is never open to others.
+fn listen(path: &Path) -> io::Result<UnixListener> {
+    if fs::symlink_metadata(path).is_ok_and(|old| !old.file_type().is_socket()) {
+        return Err(io::Error::other("a file that is not a socket is there"));
+    }
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    fs::create_dir_all(folder)?;
+    std::os::unix::net::SocketAddr::from_pathname(path)?;
+    let private = tempfile::Builder::new()
+        .prefix(".")
+        .rand_bytes(4)
+        .permissions(Permissions::from_mode(0o700))
+        .tempdir_in(folder)?;
+    let staged = folder.join(private.path().file_name().unwrap_or_default()).join("s");
+    let listener = UnixListener::bind(&staged)?;
+    fs::set_permissions(&staged, Permissions::from_mode(OWNER_AND_GROUP))?;
+    fs::rename(&staged, path).map(|()| listener)
+}
+
+fn serve(mut stream: UnixStream, jobs: &Jobs) -> io::Result<()> {
+    stream.set_write_timeout(Some(WRITE_PATIENCE))?;
+    let (mut reader, mut session) = (BufReader::new(stream.try_clone()?), None);
+    loop {
+        let mut line = Vec::new();
+        match reader.by_ref().take(MAX_REQUEST).read_until(b'\n', &mut line)? as u64 {
+            0 => return Ok(()),
+            MAX_REQUEST => return respond(&mut stream, Err("the request is longer than 1 MiB".into())),
+            _ => respond(
+                &mut stream,
+                Request::parse(&line).and_then(|request| submit(request, jobs, &mut session)),
+            )?,
+        }
+    }
+}
+
+fn submit(request: Request, jobs: &Jobs, session: &mut Option<Session>) -> Result<Value, String> {
+    let started = match request {
+        Request::Trace { mac, domain, count } => Session::start(jobs, Some(mac), domain, count, false)?,
+        Request::Capture { mac, domain, count } => Session::start(jobs, mac, domain, count, true)?,
+        Request::Read => {
+            return session
+                .as_ref()
+                .map(Session::read)
+                .ok_or_else(|| "this connection has no trace or capture".into());
+        }
+        request => {
+            let render = jobs.call(move |core| {
+                let outcome = handler::handle(core, request);
+                if outcome.as_ref().is_ok_and(Option::is_none) {
+                    core.wait_for_workers();
+                }
+                outcome
+            })?;
+            return render
+                .map(|render| render.map_or(Value::Null, |render| render()))
+                .map_err(|cause| cause.to_string());
+        }
+    };
+    *session = Some(started);
+    Ok(Value::Null)
+}
+
+fn respond(stream: &mut UnixStream, outcome: Result<Value, String>) -> io::Result<()> {
+    let response = match outcome {
+        Ok(result) => json!({ "version": VERSION, "ok": true, "result": result }),
+        Err(error) => json!({ "version": VERSION, "ok": false, "error": error }),
+    };
+    stream.write_all(format!("{response}\n").as_bytes())
+}

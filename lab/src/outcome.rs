@@ -1,0 +1,107 @@
+//! What the simulated side saw.
+
+use serde::Serialize;
+use sheath_daemon::Failure;
+use sheath_modem::traffic::Tally;
+
+use crate::site::Site;
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Outcome {
+    pub(crate) modems: usize,
+    pub(crate) modems_online: usize,
+    pub(crate) seconds_to_online: f64,
+    pub(crate) seconds: f64,
+    pub(crate) downstream_frames: u64,
+    pub(crate) upstream_frames: u64,
+    pub(crate) downstream_mbps: f64,
+    pub(crate) upstream_mbps: f64,
+    /// Frames sent for a filter to drop.
+    pub(crate) sent_to_block: u64,
+    pub lost: u64,
+    pub(crate) mismatches: u64,
+    /// Key Replies after each modem's first.
+    pub(crate) rekeys: u64,
+    /// The fewest of any modem that is online.
+    pub(crate) least_rekeys: u64,
+    pub(crate) misbehaving: usize,
+    /// Those that got traffic keys.
+    pub(crate) misbehaving_online: usize,
+    pub(crate) interrupted: bool,
+}
+
+impl Outcome {
+    pub(crate) fn survey(sites: &[Site], seconds: f64) -> Self {
+        let total = |tally: fn(&Site) -> Tally, field: fn(Tally) -> u64| {
+            sites.iter().map(tally).map(field).sum::<u64>()
+        };
+        let both = |field: fn(Tally) -> u64| total(Site::downstream, field) + total(Site::upstream, field);
+        let mbps = |tally| {
+            if seconds > 0.0 { total(tally, |tally| tally.bytes) as f64 * 8e-6 / seconds } else { 0.0 }
+        };
+        let online = || sites.iter().flat_map(Site::honest).filter(|modem| modem.is_online());
+        let rekeys = || {
+            online()
+                .filter_map(|modem| modem.tek_counters(modem.sid().into()))
+                .map(|teks| teks.replies.saturating_sub(1))
+        };
+        Self {
+            modems: sites.iter().flat_map(Site::honest).count(),
+            modems_online: online().count(),
+            seconds,
+            downstream_frames: total(Site::downstream, |tally| tally.arrived),
+            upstream_frames: total(Site::upstream, |tally| tally.arrived),
+            downstream_mbps: mbps(Site::downstream),
+            upstream_mbps: mbps(Site::upstream),
+            sent_to_block: both(|tally| tally.sent_to_block),
+            lost: both(|tally| tally.sent - tally.arrived),
+            mismatches: both(|tally| tally.mismatches)
+                + sites.iter().map(Site::other_mismatches).sum::<u64>(),
+            rekeys: rekeys().sum(),
+            least_rekeys: rekeys().min().unwrap_or(0),
+            misbehaving: sites.iter().flat_map(Site::misbehaving).count(),
+            misbehaving_online: sites
+                .iter()
+                .flat_map(Site::misbehaving)
+                .filter(|modem| modem.is_online())
+                .count(),
+            ..Self::default()
+        }
+    }
+
+    /// Lines for a summary: a label and its text.
+    pub fn rows(&self) -> Vec<Vec<String>> {
+        let direction = |frames, mbps| format!("{frames} frames, each checked; {mbps:.0} Mb/s");
+        let mut rows = vec![
+            (
+                "Modems online",
+                format!("{} of {}, in {:.1} s", self.modems_online, self.modems, self.seconds_to_online),
+            ),
+            ("Downstream", direction(self.downstream_frames, self.downstream_mbps)),
+            ("Upstream", direction(self.upstream_frames, self.upstream_mbps)),
+            ("Key renewals", self.rekeys.to_string()),
+            ("Sent to be filtered", self.sent_to_block.to_string()),
+            ("Lost", self.lost.to_string()),
+            ("Mismatches", self.mismatches.to_string()),
+        ];
+        if self.misbehaving > 0 {
+            rows.push((
+                "Misbehaving modems",
+                format!("{}, of which {} have keys", self.misbehaving, self.misbehaving_online),
+            ));
+        }
+        rows.into_iter().map(|(label, text)| vec![label.to_owned(), text]).collect()
+    }
+
+    pub fn verdict(&self) -> Result<(), Failure> {
+        match (self.mismatches, self.modems - self.modems_online) {
+            (1.., _) => {
+                Err(Failure::Failed(format!("{} frames did not arrive as they should", self.mismatches)))
+            }
+            (_, offline @ 1..) if !self.interrupted => {
+                Err(Failure::Failed(format!("{offline} modems are not online")))
+            }
+            _ => Ok(()),
+        }
+    }
+}

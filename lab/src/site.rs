@@ -1,0 +1,276 @@
+//! The far side of one MAC domain: a plant on the cable port, and a router on the network port.
+
+use dpdk::{Mbuf, Port};
+use sheath_modem::traffic::{Sizes, Stream, Tally};
+use sheath_modem::{Config, Delivery, Framing, Impairment, Millis, Modem, Plant, Wiring};
+use sheath_wire::vlan;
+
+use crate::stall::Stall;
+
+/// Modems that may be between power-on and service at once, so that the CMTS's queues do not overflow.
+const JOINING: usize = 64;
+/// A modem that takes longer than this to join no longer holds up the next.
+const JOIN_PATIENCE: Millis = 500;
+/// Without a set rate, the frames that may be on their way in each direction.
+const WINDOW: u64 = 192;
+/// A full window is given up for lost when nothing has arrived for this long.
+const WINDOW_PATIENCE: Millis = 1000;
+const BURST: u64 = 32;
+const ROGUE_INTERVAL: Millis = 100;
+
+/// The traffic to offer.
+#[derive(Clone)]
+pub struct Load {
+    pub sizes: Sizes,
+    /// Frames a second in each direction. Without it, as many as come back.
+    pub rate: Option<u64>,
+    /// One upstream frame in this many goes to the blocked port.
+    pub block_every: Option<u32>,
+}
+
+/// One direction's traffic and its pacing.
+struct Flow {
+    stream: Stream,
+    next_modem: usize,
+    written_off: u64,
+    stall: Stall,
+}
+
+/// A port, with the packets that it has not taken yet.
+struct Link {
+    port: Port,
+    vlan: Option<u16>,
+    unsent: Vec<Mbuf>,
+}
+
+/// The ports of a site.
+pub struct Ports {
+    pub cable: Port,
+    /// Without it there is no generated traffic.
+    pub network: Option<Port>,
+    /// The domain's VLAN on that port.
+    pub vlan: Option<u16>,
+    /// Real hosts, bridged through the first modem.
+    pub lan: Option<Port>,
+}
+
+pub struct Site {
+    plant: Plant,
+    /// The first modems are the honest ones.
+    honest: usize,
+    powered: usize,
+    joining: Vec<(usize, Millis)>,
+    cable: Link,
+    network: Option<Link>,
+    lan: Option<Link>,
+    rate: Option<u64>,
+    sending_since: Option<Millis>,
+    downstream: Flow,
+    upstream: Flow,
+    /// What misbehaving modems send. None of it may arrive.
+    rogue: Stream,
+    next_rogue_turn: Millis,
+    received: Vec<Mbuf>,
+}
+
+impl Site {
+    /// Hosts are numbered from `first_host`.
+    pub fn new(
+        (wiring, impairment): (Wiring, Impairment),
+        mut modems: Vec<Config>,
+        Ports { cable, network, vlan, lan }: Ports,
+        first_host: usize,
+        load: &Load,
+    ) -> Self {
+        modems.sort_by_key(|config| config.misbehaviour.is_some());
+        let honest = modems.partition_point(|config| config.misbehaviour.is_none());
+        let flow = |upstream, block_every| {
+            let stream = Stream::new(upstream, first_host, honest, load.sizes.clone(), block_every);
+            Flow { stream, next_modem: 0, written_off: 0, stall: Stall::default() }
+        };
+        let rogue = Stream::new(true, first_host + honest, modems.len() - honest, load.sizes.clone(), None);
+        let (link, mut plant) =
+            (|port| Link { port, vlan: None, unsent: Vec::new() }, Plant::new(wiring, impairment));
+        for config in modems {
+            plant.add(config);
+        }
+        Self {
+            plant,
+            honest,
+            powered: 0,
+            joining: Vec::new(),
+            cable: link(cable),
+            network: network.map(|port| Link { vlan, ..link(port) }),
+            lan: lan.map(link),
+            rate: load.rate,
+            sending_since: None,
+            downstream: flow(false, None),
+            upstream: flow(true, load.block_every),
+            rogue,
+            next_rogue_turn: 0,
+            received: Vec::with_capacity(256),
+        }
+    }
+
+    pub(crate) fn plant(&mut self) -> &mut Plant {
+        &mut self.plant
+    }
+
+    pub(crate) fn honest(&self) -> impl Iterator<Item = &Modem> {
+        self.plant.modems().take(self.honest)
+    }
+
+    pub(crate) fn misbehaving(&self) -> impl Iterator<Item = &Modem> {
+        self.plant.modems().skip(self.honest)
+    }
+
+    pub(crate) fn downstream(&self) -> Tally {
+        self.downstream.stream.tally()
+    }
+
+    pub(crate) fn upstream(&self) -> Tally {
+        self.upstream.stream.tally()
+    }
+
+    /// Malformed downstream packets, and misbehaving modems' frames that got through.
+    pub(crate) fn other_mismatches(&self) -> u64 {
+        self.plant.counters().malformed + self.rogue.tally().arrived + self.rogue.tally().mismatches
+    }
+
+    /// One turn. Returns whether anything moved.
+    pub(crate) fn poll(&mut self, now: Millis, sending: bool) -> bool {
+        let mut busy = self.receive(now);
+        self.plant.handle_timeout(now);
+        self.power_on(now);
+        if sending && self.network.is_some() && self.cable.unsent.is_empty() {
+            let elapsed = now - *self.sending_since.get_or_insert(now);
+            self.send_upstream(now, elapsed);
+            busy |= self.send_downstream(now, elapsed);
+        }
+        while self.cable.unsent.len() < 1024
+            && let Some(packet) = self.plant.poll_transmit()
+        {
+            self.cable.queue(&packet);
+            busy = true;
+        }
+        for link in self.network.iter_mut().chain(&mut self.lan).chain([&mut self.cable]) {
+            link.port.transmitter.transmit(&mut link.unsent);
+        }
+        busy
+    }
+
+    fn receive(&mut self, now: Millis) -> bool {
+        self.cable.port.receiver.receive(&mut self.received);
+        let mut busy = !self.received.is_empty();
+        let mut check = |arrival: Delivery<'_>| match &mut self.lan {
+            Some(lan) if arrival.modem == 0 => lan.queue(arrival.frame),
+            _ => self.downstream.stream.check(arrival.frame, Some(arrival.modem), !arrival.encrypted),
+        };
+        self.received.drain(..).for_each(|packet| self.plant.handle_packet(now, packet.bytes(), &mut check));
+        if let Some(lan) = self.lan.as_mut().filter(|_| self.cable.unsent.is_empty()) {
+            lan.port.receiver.receive(&mut self.received);
+            let (sid, frames) =
+                (self.plant.modem(0).sid(), self.received.drain(..).map(|frame| frame.bytes().to_vec()));
+            self.plant.send(0, sid, &frames.collect::<Vec<_>>());
+        }
+        self.network.iter_mut().for_each(|link| link.port.receiver.receive(&mut self.received));
+        let own_vlan = self.network.as_ref().and_then(|link| link.vlan);
+        for mut frame in self.received.drain(..).filter(|frame| vlan::of(frame.bytes()) == own_vlan) {
+            let start = vlan::pop(frame.bytes_mut());
+            frame.keep(start, usize::MAX);
+            self.upstream.stream.check(frame.bytes(), None, false);
+            self.rogue.check(frame.bytes(), None, false);
+            busy = true;
+        }
+        busy
+    }
+
+    fn power_on(&mut self, now: Millis) {
+        self.joining
+            .retain(|&(modem, since)| !self.plant.modem(modem).is_online() && now < since + JOIN_PATIENCE);
+        // A clone that came first would simply be the one that the CMTS knows.
+        let ready =
+            if self.powered < self.honest || self.joining.iter().any(|&(modem, _)| modem < self.honest) {
+                self.honest
+            } else {
+                self.plant.modems().len()
+            };
+        while self.joining.len() < JOINING && self.powered < ready {
+            self.plant.with_modem(self.powered, now, |modem| modem.restart(now));
+            self.joining.push((self.powered, now));
+            self.powered += 1;
+        }
+    }
+
+    fn send_upstream(&mut self, now: Millis, elapsed: Millis) {
+        let mut allowance = self.upstream.allowance(now, elapsed, self.rate);
+        for _ in 0..allowance.min(self.honest as u64) {
+            let index = self.upstream.next_turn(self.honest);
+            let modem = self.plant.modem(index);
+            let count = allowance.min(if modem.config().framing == Framing::Frames { 1 } else { 3 });
+            if modem.is_online() {
+                let frames: Vec<_> = (0..count).map(|_| self.upstream.stream.next_frame(index)).collect();
+                let sid = modem.sid();
+                self.plant.send(index, sid, &frames);
+                allowance -= count;
+            }
+            if allowance == 0 {
+                break;
+            }
+        }
+        if now >= self.next_rogue_turn {
+            self.next_rogue_turn = now + ROGUE_INTERVAL;
+            let all = self.plant.modems().len();
+            for index in self.honest..all {
+                let sid = self.plant.modem(index).sid();
+                self.plant.send(index, sid, &[self.rogue.next_frame(index - self.honest)]);
+            }
+        }
+    }
+
+    fn send_downstream(&mut self, now: Millis, elapsed: Millis) -> bool {
+        let Some(network) = self.network.as_mut().filter(|link| link.unsent.is_empty()) else { return false };
+        for _ in 0..self.downstream.allowance(now, elapsed, self.rate).min(self.honest as u64) {
+            // The CMTS knows a host only once it has heard from it.
+            let index = self.downstream.next_turn(self.honest);
+            if self.upstream.stream.has_reached(index) {
+                network.queue(&self.downstream.stream.next_frame(index));
+            }
+        }
+        !network.unsent.is_empty()
+    }
+}
+
+impl Flow {
+    /// How many frames to send now.
+    fn allowance(&mut self, now: Millis, elapsed: Millis, rate: Option<u64>) -> u64 {
+        let Tally { sent, sent_to_block, arrived, .. } = self.stream.tally();
+        if self.stall.exceeds(now, sent + arrived, WINDOW_PATIENCE) {
+            self.written_off = sent - arrived;
+        }
+        let room = match rate {
+            Some(rate) => (rate * elapsed / 1000).saturating_sub(sent + sent_to_block),
+            None => WINDOW.saturating_sub((sent - arrived).saturating_sub(self.written_off)),
+        };
+        room.min(BURST)
+    }
+
+    fn next_turn(&mut self, modems: usize) -> usize {
+        self.next_modem = (self.next_modem + 1) % modems;
+        self.next_modem
+    }
+}
+
+impl Link {
+    /// A frame that finds no buffer is lost, and is counted as such.
+    fn queue(&mut self, frame: &[u8]) {
+        let packet = self.port.transmitter.pool().copy(frame).and_then(|mut packet| {
+            if let Some(id) = self.vlan {
+                packet.prepend(vlan::TAG_LEN)?;
+                vlan::push(packet.bytes_mut(), id)?;
+            }
+            Some(packet)
+        });
+        self.unsent.extend(packet);
+    }
+}
