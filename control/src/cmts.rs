@@ -1,24 +1,26 @@
 //! The control plane's one owner, and every operation on it.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::path::Path;
 use std::sync::{Arc, Weak};
 
 use rand::CryptoRng;
 use sheath_dataplane::Millis;
-use sheath_dataplane::classifier::{RuleError, RuleIndex, Rules};
+use sheath_dataplane::classifier::{RuleIndex, Rules};
 use sheath_dataplane::tables::Writer;
 use sheath_dataplane::tap::Tap;
-use sheath_wire::{GroupId, MacAddr, Said, Sid, settings};
+use sheath_wire::{GroupId, MacAddr, Said};
 
 use crate::certs::{Trust, TrustStore, date};
+use crate::change::Change;
 use crate::config::{Config, MulticastRow};
 use crate::domain::Domain;
 use crate::filters::Filters;
-use crate::restart::Keeper;
+use crate::restart::{Keeper, KeyStateStatus, Run};
 use crate::services::Services;
 use crate::status::{AssociationStatus, AuthorityStatus, DomainStatus, ModemStatus, State};
-use crate::{AuthReset, NewModem, Now, SECOND};
+use crate::tuning::Tuning;
+use crate::{AuthReset, Error, NewModem, Now, SECOND};
 
 const DAY: i64 = 86_400;
 /// A CA is warned of from this many days before it expires.
@@ -26,57 +28,6 @@ const WARNING_DAYS: i64 = 90;
 /// The first check waits for modems to come online, so that it can count them.
 const FIRST_EXPIRY_CHECK: Millis = 60 * SECOND;
 const EXPIRY_CHECK_INTERVAL: Millis = DAY as Millis * SECOND;
-
-/// Why an operation or a registration is refused. Nothing has changed.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Error {
-    #[error("there is no MAC domain with if_index {0}")]
-    NoSuchDomain(u32),
-    #[error("there is no modem {0}")]
-    NoSuchModem(MacAddr),
-    #[error("there is no SA with SAID {0}")]
-    NoSuchAssociation(Said),
-    #[error("{0} cannot be a modem's address")]
-    NotAModemAddress(MacAddr),
-    #[error("modem {0} is authorized; remove it first if it has really restarted")]
-    Authorized(MacAddr),
-    #[error("modem {0} is not authorized for SAID {1}")]
-    NotAMember(MacAddr, Said),
-    #[error("a modem needs 1 to 16 different SIDs")]
-    SidList,
-    #[error("SID {0} is reserved for contention and broadcast grants")]
-    ReservedSid(Sid),
-    #[error("SID {0} belongs to modem {1}")]
-    SidInUse(Sid, MacAddr),
-    #[error("SID {0} is the SAID of a multicast SA")]
-    SaidIsMulticast(Said),
-    #[error("the CMTS MIC is missing or wrong, so the file was changed or signed with another secret")]
-    BadMic,
-    #[error(transparent)]
-    Settings(#[from] settings::Error),
-    #[error("privacy is mandatory, but is not turned on in the modem's configuration file")]
-    PrivacyMandatory,
-    #[error("the TEK grace time of {grace} s is not below half the TEK lifetime of {lifetime} s")]
-    GraceTooLong { grace: u32, lifetime: u32 },
-    #[error("early authentication is required, but the registration was not encrypted")]
-    EaeRequired,
-    #[error("the modem's MAC address is on the hot list")]
-    HotListed,
-    #[error("its MAC address is in use by a host behind modem {0}")]
-    MacBehindModem(MacAddr),
-    #[error("group 0 means no filtering, and cannot have rules")]
-    GroupZero,
-    #[error("rule {index} of group {group}: {cause}")]
-    Rule { group: GroupId, index: u16, cause: RuleError },
-    #[error("a multicast SA must be static or dynamic")]
-    MulticastPrimary,
-    #[error("{0} and its mask cover addresses that are not multicast")]
-    NotMulticast(IpAddr),
-    #[error("another row gives SAID {0} a different type or suite")]
-    SaidDisagrees(Said),
-    #[error("modem {0} is already authorized for 48 multicast SAs")]
-    TooManyAssociations(MacAddr),
-}
 
 /// All control state. Call [`Self::poll`] whenever the workers may have queued something, and by
 /// [`Self::deadline`] at the latest. Operations take effect at the time of the last poll.
@@ -86,7 +37,7 @@ pub struct Cmts {
     filters: Filters,
     next_expiry_check: Millis,
     tap: Weak<Tap>,
-    pub(crate) keeper: Option<Keeper>,
+    keeper: Option<Keeper>,
 }
 
 impl Cmts {
@@ -107,7 +58,6 @@ impl Cmts {
             shared_secret,
             subscribers,
             now,
-            last_status_index: 0,
             log,
             directory: Default::default(),
             refusals: Default::default(),
@@ -165,18 +115,20 @@ impl Cmts {
     }
 
     pub fn reset_authorization(&mut self, mac: MacAddr, reset: AuthReset) -> Result<(), Error> {
-        self.for_modem(mac, |domain, services| domain.reset_authorization(services, mac, reset))
+        self.for_modem(mac, |domain, services| {
+            domain.tune(services, Tuning::ResetAuthorization(mac, Some(reset)))
+        })
     }
 
     /// Forgets the hosts and addresses that a modem has learned.
     pub fn reset_hosts(&mut self, mac: MacAddr) -> Result<(), Error> {
-        self.for_modem(mac, |domain, services| domain.forget_hosts(services, mac, false))
+        self.for_modem(mac, |domain, services| domain.tune(services, Tuning::ResetHosts(mac)))
     }
 
     /// Replaces an SA's TEKs, and sends TEK Invalid to the modems that had them.
     pub fn reset_teks(&mut self, if_index: u32, said: Said) -> Result<(), Error> {
         self.in_domain(if_index, |domain, services| {
-            domain.reset_teks(services, said).then_some(()).ok_or(Error::NoSuchAssociation(said))
+            domain.tune(services, Tuning::ResetTeks(said)).then_some(()).ok_or(Error::NoSuchAssociation(said))
         })
     }
 
@@ -189,7 +141,7 @@ impl Cmts {
         row: Option<MulticastRow>,
     ) -> Result<(), Error> {
         self.in_domain(if_index, |domain, services| {
-            let mut map = domain.multicast_map.clone();
+            let mut map = domain.privacy().multicast_map().clone();
             map.remove(&index.into());
             map.extend(row.map(|row| (index.into(), row)));
             domain.check_multicast_map(&map).map_err(|(_, cause)| cause)?;
@@ -249,7 +201,7 @@ impl Cmts {
     #[doc(hidden)]
     pub fn set_trust_self_signed(&mut self, if_index: u32, trusted: bool) -> Result<(), Error> {
         self.in_domain(if_index, |domain, _| {
-            domain.config.privacy.trust_self_signed = trusted;
+            domain.policy_mut().trust_self_signed = trusted;
             Ok(())
         })
     }
@@ -284,7 +236,7 @@ impl Cmts {
     }
 
     pub fn associations(&self) -> impl Iterator<Item = AssociationStatus> {
-        self.domains.iter().flat_map(|domain| domain.association_statuses(&self.services))
+        self.domains.iter().flat_map(|domain| domain.privacy().association_statuses(self.services.now.millis))
     }
 
     pub fn authorities(&self) -> impl Iterator<Item = AuthorityStatus> {
@@ -329,12 +281,44 @@ impl Cmts {
         self.authorities().filter(is_dated).filter(matters).filter_map(warning).collect()
     }
 
+    /// Takes up what the last run left in `folder`, and saves there from now on. Call it once the settings are in force,
+    /// and before any worker runs. Returns how many modems came back.
+    pub fn resume(&mut self, folder: &Path, run: Run) -> usize {
+        let (keeper, count) = Keeper::resume(&mut self.domains, &mut self.services, folder, run);
+        self.keeper = Some(keeper);
+        self.save();
+        count
+    }
+
+    /// `None` if it is switched off.
+    pub fn key_state(&self) -> Option<KeyStateStatus> {
+        self.keeper.as_ref().map(Keeper::status)
+    }
+
+    pub(crate) fn unfinished(&self) -> Option<Change> {
+        self.keeper.as_ref()?.unfinished()
+    }
+
+    /// Saves, and in the same transaction names the change that a restart must finish.
+    pub(crate) fn save_with(&mut self, unfinished: Option<&Change>) {
+        self.keeper.iter_mut().for_each(|keeper| keeper.set_unfinished(unfinished));
+        self.save();
+    }
+
+    fn save(&mut self) {
+        let (cas, changes) =
+            (self.services.trust.take_changes(), self.domains.iter_mut().map(Domain::take_unsaved).collect());
+        if let Some(keeper) = &mut self.keeper {
+            keeper.save(&self.domains, &self.services, cas, changes);
+        }
+    }
+
     pub(crate) fn domain(&self, if_index: u32) -> Option<&Domain> {
-        self.domains.iter().find(|domain| domain.config.if_index == if_index)
+        self.domains.iter().find(|domain| domain.if_index() == if_index)
     }
 
     fn checks_dates(&self) -> bool {
-        self.domains.iter().any(|domain| domain.config.privacy.check_dates)
+        self.domains.iter().any(|domain| domain.privacy().policy.check_dates)
     }
 
     pub(crate) fn in_domain(
@@ -342,7 +326,7 @@ impl Cmts {
         if_index: u32,
         operation: impl FnOnce(&mut Domain, &mut Services) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let domain = self.domains.iter_mut().find(|domain| domain.config.if_index == if_index);
+        let domain = self.domains.iter_mut().find(|domain| domain.if_index() == if_index);
         operation(domain.ok_or(Error::NoSuchDomain(if_index))?, &mut self.services)
     }
 

@@ -1,11 +1,15 @@
 //! What the operator decides. The defaults here are those of the configuration file.
 
+use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
+use sheath_dataplane::Millis;
 use sheath_dataplane::pipeline::Link;
 use sheath_dataplane::tables::{Bindings, MaskedAddress};
-use sheath_wire::bpkm::SaType;
+use sheath_wire::bpkm::{SaDescriptor, SaType};
 use sheath_wire::{MacAddr, Said, Suite};
+
+use crate::{Error, SECOND};
 
 /// The AK lifetimes that may be configured, in seconds.
 pub const AUTH_LIFETIMES: RangeInclusive<u32> = 1..=6_048_000;
@@ -106,6 +110,13 @@ impl Default for SubscriberDefaults {
     }
 }
 
+impl SubscriberDefaults {
+    /// How long a host or address may be silent. Workers note the time in whole seconds, so one is added.
+    pub(crate) fn silence(&self) -> Option<Millis> {
+        self.ageing.map(|seconds| (Millis::from(seconds) + 1) * SECOND)
+    }
+}
+
 /// A row of a domain's multicast map. Rows that share a SAID must agree on its type and suite.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MulticastRow {
@@ -114,4 +125,30 @@ pub struct MulticastRow {
     /// A static SA is announced in the Auth Reply; a dynamic one only in answer to an SA Map Request.
     pub kind: SaType,
     pub suite: Suite,
+}
+
+impl MulticastRow {
+    /// Whether the row can stand beside `others`.
+    pub fn check<'a>(&self, mut others: impl Iterator<Item = &'a Self>) -> Result<(), Error> {
+        let (address, mask) = (self.groups.address(), self.groups.mask());
+        let fixes_class = match mask {
+            IpAddr::V4(mask) => mask.octets()[0] >= 0xf0,
+            IpAddr::V6(mask) => mask.octets()[0] == 0xff,
+        };
+        match self.kind {
+            SaType::Primary => Err(Error::MulticastPrimary),
+            _ if !address.is_multicast() || !fixes_class => Err(Error::NotMulticast(address)),
+            _ if others.any(|other| {
+                other.said == self.said && (other.kind, other.suite) != (self.kind, self.suite)
+            }) =>
+            {
+                Err(Error::SaidDisagrees(self.said))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn descriptor(&self) -> SaDescriptor {
+        SaDescriptor { said: self.said, kind: self.kind, suite: self.suite.to_wire() }
+    }
 }

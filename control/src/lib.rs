@@ -4,20 +4,28 @@
 #![forbid(unsafe_code)]
 
 pub mod certs;
+mod change;
 mod cmts;
 pub mod config;
+mod directory;
 mod domain;
+mod error;
 mod filters;
 mod mib;
 pub mod provisioning;
+mod records;
 pub mod restart;
+mod rows;
 mod services;
 pub mod status;
 mod timers;
+mod tuning;
 
-pub use cmts::{Cmts, Error};
-pub use domain::{AuthReset, NewModem};
+pub use cmts::Cmts;
+pub use domain::NewModem;
+pub use error::Error;
 use sheath_dataplane::Millis;
+pub use tuning::AuthReset;
 
 /// The two clocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

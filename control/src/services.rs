@@ -10,7 +10,7 @@ use sheath_dataplane::tables::Writer;
 use crate::Now;
 use crate::certs::TrustStore;
 use crate::config::SubscriberDefaults;
-use crate::domain::Directory;
+use crate::directory::Directory;
 use crate::status::RefusedModem;
 
 /// Modems may cause one log line in this time, after a burst of `LOG_BURST`.
@@ -25,7 +25,6 @@ pub(crate) struct Services {
     pub(crate) shared_secret: Option<Vec<u8>>,
     pub(crate) subscribers: SubscriberDefaults,
     pub(crate) now: Now,
-    pub(crate) last_status_index: u32,
     pub(crate) log: Throttle,
     pub(crate) directory: Directory,
     /// The latest, for notifications.

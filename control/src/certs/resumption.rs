@@ -6,7 +6,7 @@ use sheath_wire::MacAddr;
 
 use super::validation::Chain;
 use super::{Accepted, Certificate, Source, Trust, TrustStore};
-use crate::restart::records::{Issue, Record};
+use crate::records::{Issue, Record};
 
 /// The chain of each CA that is still in good standing, by the hash of its certificate.
 pub(crate) struct Issuers(HashMap<[u8; 32], Chain>);

@@ -1,43 +1,36 @@
-//! One MAC domain's state, and the dispatch of what happens to it.
+//! One MAC domain: it hands each message, event, timer and operation to the part that owns the state.
 
-mod auth_keys;
-mod authorization;
-mod directory;
-mod holdings;
-mod hosts;
-mod keying;
-mod modem;
-mod multicast;
-mod next_hop;
+mod bpkm;
+mod device;
+mod link;
+mod parts;
+mod placement;
+mod privacy;
+mod reassembly;
 mod registration;
 mod report;
-mod restoring;
 mod roster;
 mod saving;
+mod subscribers;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 
-use authorization::Announcement;
-pub use authorization::AuthReset;
-use directory::Listings;
-pub(crate) use directory::{Directory, Tuning};
-use hosts::Owners;
+use parts::Parts;
+pub use placement::NewModem;
+use privacy::Privacy;
+use registration::Registrar;
+use roster::{Lapse, Modem, Roster};
+use sheath_dataplane::{Direction, Event, Inbound, Millis};
+use sheath_wire::management::{BPKM_REQ, Management};
+use sheath_wire::{MacAddr, Said};
 
-use keying::Association;
-use modem::{Claim, Modem};
-use next_hop::NextHop;
-pub use registration::NewModem;
-use registration::Parts;
-pub(crate) use saving::Subject;
-use sheath_dataplane::{Event, Inbound, Millis};
-use sheath_wire::bpkm::{Body, HmacKey, Message};
-use sheath_wire::management::{BPKM_REQ, BPKM_RSP, Management};
-use sheath_wire::{MacAddr, Said, Sid};
-
-use crate::config::{DomainConfig, MulticastRow};
+use crate::Error;
+use crate::certs::{Issuers, Validity};
+use crate::config::{DomainConfig, MulticastRow, PrivacyPolicy};
+use crate::records::{Clock, Record, Subject};
 use crate::services::Services;
-use crate::status::{DomainCounters, MapCounters};
-use crate::timers::Timers;
+use crate::status::{DomainCounters, DomainStatus, ModemStatus, State};
+use crate::tuning::Tuning;
 
 /// The most messages, events or timers of a domain in one poll, so that nothing else is starved.
 const TURN: usize = 128;
@@ -45,119 +38,80 @@ const TURN: usize = 128;
 const ADMISSION_TURN: usize = 64;
 /// One second, in microseconds: that much of the admission rate may come at once.
 const ADMISSION_BURST: u64 = 1_000_000;
-/// The most frames that wait for room in the workers' ring: one for every modem, and some.
-const MAX_BACKLOG: usize = 20_000;
 
 pub(crate) struct Domain {
     /// Its place in the tables.
     index: usize,
-    pub(crate) config: DomainConfig,
-    modems: BTreeMap<MacAddr, Modem>,
-    sids: BTreeMap<Sid, MacAddr>,
-    /// Devices that use a protected modem's address and have not proved that it is theirs.
-    claims: BTreeMap<Sid, Claim>,
-    parts: BTreeMap<Sid, Parts>,
-    announcements: BTreeMap<Option<Sid>, Announcement>,
-    associations: BTreeMap<Said, Association>,
-    pub(crate) multicast_map: BTreeMap<u64, MulticastRow>,
-    pub(crate) map_counters: BTreeMap<u64, MapCounters>,
-    listings: Listings,
-    multicast_members: BTreeSet<(MacAddr, Said)>,
-    owners: Owners,
-    next_hop: NextHop,
-    timers: Timers<Timer>,
-    backlog: VecDeque<Vec<u8>>,
-    counters: DomainCounters,
-    /// What has changed since the key state was last written.
-    pub(crate) unsaved: BTreeSet<Subject>,
+    parts: Parts,
+    registrar: Registrar,
+    malformed_messages: u64,
     /// In microseconds: when the messages of modems that have no keys will have been paid for.
     admitted_until: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Timer {
-    /// An SA's older TEK expires.
-    Rollover(Said),
-    /// A modem's AK expires.
-    AuthExpiry(MacAddr),
-    /// A modem has been offline for long enough to leave the list.
-    Forget(MacAddr),
-    /// One of a modem's learned hosts or addresses may have been silent for too long.
-    Ageing(MacAddr),
-    /// A claim has made no progress.
-    Claim(Sid),
-    /// The rest of a REG-REQ-MP has not come.
-    Parts(Sid),
-    /// The next hop should be asked for, or asked for again.
-    Arp,
-}
-
-/// Where a management message came from.
-#[derive(Clone, Copy, Debug)]
-struct Sender {
-    mac: MacAddr,
-    /// The SID of its grant, which the PHY vouches for.
-    grant: Option<Sid>,
-    /// The BPKM identifier to repeat.
-    identifier: u8,
+/// Whose timer it is.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Owner {
+    Privacy,
+    Roster,
+    Subscribers,
+    Registrar,
+    Link,
 }
 
 impl Domain {
     pub(crate) fn new(index: usize, config: DomainConfig, services: &mut Services) -> Self {
-        let mut domain = Self {
+        let registrar = Registrar::new(config.answers_registration);
+        Self {
             index,
-            config,
-            modems: BTreeMap::new(),
-            sids: BTreeMap::new(),
-            claims: BTreeMap::new(),
-            parts: BTreeMap::new(),
-            announcements: BTreeMap::new(),
-            associations: BTreeMap::new(),
-            multicast_map: BTreeMap::new(),
-            map_counters: BTreeMap::new(),
-            listings: Listings::default(),
-            multicast_members: BTreeSet::new(),
-            owners: Owners::default(),
-            next_hop: NextHop::default(),
-            timers: Timers::new(),
-            backlog: VecDeque::new(),
-            counters: DomainCounters::default(),
-            unsaved: BTreeSet::new(),
+            parts: Parts::new(index, config, services),
+            registrar,
+            malformed_messages: 0,
             admitted_until: 0,
-        };
-        domain.start_next_hop(services);
-        domain
+        }
+    }
+
+    pub(crate) fn if_index(&self) -> u32 {
+        self.parts.if_index
+    }
+
+    pub(crate) fn roster(&self) -> &Roster {
+        &self.parts.roster
+    }
+
+    pub(crate) fn privacy(&self) -> &Privacy {
+        &self.parts.privacy
+    }
+
+    pub(crate) fn policy_mut(&mut self) -> &mut PrivacyPolicy {
+        &mut self.parts.privacy.policy
     }
 
     /// Does one turn of work. Returns whether there was any.
     pub(crate) fn poll(&mut self, services: &mut Services) -> bool {
-        let mut busy = self.apply_sightings(services);
-        for _ in 0..TURN {
-            let Some(timer) = self.timers.pop_due(services.now.millis) else { break };
-            self.handle_timer(services, timer);
-            busy = true;
-        }
+        let mut busy = self.parts.apply_sightings(services);
+        busy |= (0..TURN).take_while(|_| self.handle_timer(services)).count() > 0;
         for _ in 0..TURN {
             let Some(event) = services.tables.take_event(self.index) else { break };
             self.handle_event(services, event);
             busy = true;
         }
         // Requests wait in their bounded rings while the answers cannot be sent.
-        for _ in self.backlog.len()..TURN {
+        for _ in self.parts.link.waiting()..TURN {
             let Some(inbound) = services.tables.take_keyed_message(self.index) else { break };
-            self.counters.malformed_messages += u64::from(self.handle_message(services, &inbound).is_none());
+            self.handle_message(services, &inbound);
             busy = true;
         }
         let now = services.now.millis * 1000;
-        for _ in self.backlog.len()..ADMISSION_TURN {
+        for _ in self.parts.link.waiting()..ADMISSION_TURN {
             let is_paid_for = self.admitted_until < now + ADMISSION_BURST;
             let Some(inbound) = is_paid_for.then(|| services.tables.take_message(self.index)).flatten()
             else {
                 break;
             };
-            self.admitted_until = self.admitted_until.max(now)
-                + ADMISSION_BURST / u64::from(self.config.privacy.admission_rate.max(1));
-            self.counters.malformed_messages += u64::from(self.handle_message(services, &inbound).is_none());
+            let rate = self.parts.privacy.policy.admission_rate.max(1);
+            self.admitted_until = self.admitted_until.max(now) + ADMISSION_BURST / u64::from(rate);
+            self.handle_message(services, &inbound);
             busy = true;
         }
         busy
@@ -165,74 +119,234 @@ impl Domain {
 
     /// Returns whether anything went.
     pub(crate) fn send_backlog(&mut self, services: &mut Services) -> bool {
-        let waiting = self.backlog.len();
-        while self.backlog.pop_front_if(|frame| services.tables.send_frame(self.index, frame)).is_some() {}
-        self.backlog.len() < waiting
+        self.parts.link.flush(services)
     }
 
     pub(crate) fn deadline(&self) -> Option<Millis> {
-        self.timers.next()
+        self.next_timer().map(|(at, _)| at)
     }
 
-    fn handle_timer(&mut self, services: &mut Services, timer: Timer) {
-        match timer {
-            Timer::Rollover(said) => self.roll_over(services, said),
-            Timer::AuthExpiry(mac) => self.expire_authorization(services, mac),
-            Timer::Forget(mac) => drop(self.uninstall(services, mac)),
-            Timer::Ageing(mac) => self.age_hosts(services, mac),
-            Timer::Claim(sid) => drop(self.claims.remove(&sid)),
-            Timer::Parts(sid) => drop(self.parts.remove(&sid)),
-            Timer::Arp => self.ask_for_next_hop(services),
+    pub(crate) fn add_modem(&mut self, services: &mut Services, modem: NewModem) -> Result<(), Error> {
+        self.operate(services, |parts, services| placement::add_modem(parts, services, modem))
+    }
+
+    /// The operator's removal, which also forgets any claims to the address.
+    pub(crate) fn remove_modem(&mut self, services: &mut Services, mac: MacAddr) -> bool {
+        self.operate(services, |parts, services| {
+            parts.roster.claims_to(mac).into_iter().for_each(|sid| parts.drop_claim(sid));
+            parts.uninstall(services, mac)
+        })
+    }
+
+    /// Returns false for a reset of a modem or SA that is not there.
+    pub(crate) fn tune(&mut self, services: &mut Services, tuning: Tuning) -> bool {
+        self.operate(services, |parts, services| {
+            let Parts { privacy, subscribers, .. } = parts;
+            match tuning {
+                Tuning::AuthLifetime(mac, seconds) => privacy.set_auth_lifetime(mac, seconds),
+                Tuning::TekLifetime(said, seconds) => privacy.set_tek_lifetime(said, seconds),
+                Tuning::MaxAddresses(mac, limit) => {
+                    subscribers.edit_policy(mac, |policy| policy.max_addresses = limit)
+                }
+                Tuning::Active(mac, active) => subscribers.edit_policy(mac, |policy| policy.active = active),
+                Tuning::Learnable(mac, learnable) => {
+                    subscribers.edit_policy(mac, |policy| policy.learnable = learnable)
+                }
+                Tuning::Group(mac, binding, group) => {
+                    subscribers.edit_policy(mac, |policy| policy.groups.0[binding] = group)
+                }
+                Tuning::ResetAuthorization(mac, reset) => {
+                    return privacy.reset_authorization(services, mac, reset);
+                }
+                Tuning::ResetTeks(said) => return privacy.reset_teks(services, said),
+                Tuning::ResetHosts(mac) => {
+                    parts.forget_hosts(services, mac, false);
+                    return parts.roster.modem(mac).is_some();
+                }
+            }
+            true
+        })
+    }
+
+    /// Whether a whole map could be set. An error comes with the row at fault.
+    pub(crate) fn check_multicast_map(&self, map: &BTreeMap<u64, MulticastRow>) -> Result<(), (u64, Error)> {
+        Privacy::check_multicast_map(&self.parts.roster, map)
+    }
+
+    pub(crate) fn set_multicast_map(&mut self, services: &mut Services, map: BTreeMap<u64, MulticastRow>) {
+        self.operate(services, |parts, services| {
+            parts.privacy.set_multicast_map(services, &parts.roster, map)
+        });
+    }
+
+    pub(crate) fn set_multicast_member(
+        &mut self,
+        services: &mut Services,
+        said: Said,
+        mac: MacAddr,
+        allowed: bool,
+    ) -> Result<(), Error> {
+        self.operate(services, |parts, services| {
+            parts.privacy.set_multicast_member(services, &parts.roster, said, mac, allowed)
+        })
+    }
+
+    pub(crate) fn status(&self, services: &Services) -> DomainStatus {
+        let Parts { roster, privacy, link, .. } = &self.parts;
+        let [downstream, upstream] =
+            Direction::BOTH.map(|direction| services.tables.totals(self.index, direction));
+        let counters = DomainCounters {
+            registrations: self.registrar.judged,
+            refused_registrations: self.registrar.refused,
+            claims: roster.claims_made(),
+            malformed_messages: self.malformed_messages,
+            unsent_messages: link.unsent(),
+            ..privacy.counters()
+        };
+        let (next_hop, up_since) = link.next_hop().unzip();
+        DomainStatus {
+            if_index: self.if_index(),
+            link: link.addresses(),
+            next_hop,
+            up_since: up_since.unwrap_or(0),
+            counters,
+            downstream,
+            upstream,
         }
+    }
+
+    pub(crate) fn modem_status(&self, services: &Services, mac: MacAddr) -> Option<ModemStatus> {
+        self.describe(services, self.parts.roster.modem(mac)?)
+    }
+
+    pub(crate) fn modem_statuses(&self, services: &Services) -> impl Iterator<Item = ModemStatus> {
+        self.parts.roster.modems().filter_map(|modem| self.describe(services, modem))
+    }
+
+    pub(crate) fn modem_states(&self) -> impl Iterator<Item = State> {
+        let Parts { roster, privacy, .. } = &self.parts;
+        roster.modems().filter_map(|modem| Some(report::state(modem, privacy.account(modem.device.mac)?)))
+    }
+
+    pub(crate) fn refused_certificates(&self) -> impl Iterator<Item = (MacAddr, &str)> {
+        self.parts.roster.modems().filter_map(|modem| {
+            let history = &self.parts.privacy.account(modem.device.mac)?.history;
+            let is_valid = matches!(
+                history.validity,
+                Validity::Unknown | Validity::ValidChained | Validity::ValidTrusted
+            );
+            Some((modem.device.mac, history.auth_reject.as_ref().filter(|_| !is_valid)?.text.as_str()))
+        })
+    }
+
+    /// Everything that the key state should hold.
+    pub(crate) fn subjects(&self) -> impl Iterator<Item = Subject> {
+        saving::subjects(&self.parts)
+    }
+
+    /// What has changed since the last call.
+    pub(crate) fn take_unsaved(&mut self) -> BTreeSet<Subject> {
+        std::mem::take(self.parts.unsaved())
+    }
+
+    /// `None` if there is nothing to keep.
+    pub(crate) fn record(&self, subject: Subject, clock: Clock) -> Option<Record<'_>> {
+        saving::record(&self.parts, subject, clock)
+    }
+
+    /// Returns how many modems came back.
+    pub(crate) fn restore(
+        &mut self,
+        services: &mut Services,
+        records: &[Record<'_>],
+        issuers: &Issuers,
+        clock: Clock,
+    ) -> usize {
+        self.operate(services, |parts, services| saving::restore(parts, services, records, issuers, clock));
+        while self.handle_timer(services) {}
+        self.parts.roster.modems().len()
+    }
+
+    /// Every change goes through here, so that none is left unpublished.
+    fn operate<T>(
+        &mut self,
+        services: &mut Services,
+        work: impl FnOnce(&mut Parts, &mut Services) -> T,
+    ) -> T {
+        let result = work(&mut self.parts, services);
+        self.parts.settle(services);
+        result
+    }
+
+    fn describe(&self, services: &Services, modem: &Modem) -> Option<ModemStatus> {
+        let totals = services.tables.modem_totals(self.index, modem.device.sid());
+        report::describe(&self.parts, modem, totals, services.now.millis)
+    }
+
+    fn next_timer(&self) -> Option<(Millis, Owner)> {
+        let deadlines = [
+            (self.parts.privacy.deadline(), Owner::Privacy),
+            (self.parts.roster.deadline(), Owner::Roster),
+            (self.parts.subscribers.deadline(), Owner::Subscribers),
+            (self.registrar.reassembly.deadline(), Owner::Registrar),
+            (self.parts.link.deadline(), Owner::Link),
+        ];
+        deadlines.into_iter().filter_map(|(at, owner)| Some((at?, owner))).min()
+    }
+
+    /// Returns false if none is due.
+    fn handle_timer(&mut self, services: &mut Services) -> bool {
+        let now = services.now.millis;
+        let Some((_, owner)) = self.next_timer().filter(|&(at, _)| at <= now) else { return false };
+        let parts = &mut self.parts;
+        match owner {
+            Owner::Privacy => parts
+                .privacy
+                .handle_timer(services)
+                .into_iter()
+                .for_each(|mac| parts.leave_service(services, mac)),
+            Owner::Roster => match parts.roster.pop_lapse(now) {
+                Some(Lapse::Modem(mac)) => _ = parts.uninstall(services, mac),
+                Some(Lapse::Claim(sid)) => parts.drop_claim(sid),
+                None => {}
+            },
+            Owner::Subscribers => parts.subscribers.handle_timer(services),
+            Owner::Registrar => self.registrar.reassembly.forget_oldest(now),
+            Owner::Link => parts.link.ask_for_next_hop(services),
+        }
+        parts.settle(services);
+        true
     }
 
     fn handle_event(&mut self, services: &mut Services, event: Event) {
-        match event {
-            Event::Arp(arp) => self.handle_arp(services, arp),
-            Event::UnknownKey { sid, said } => self.handle_unknown_key(services, sid, said),
+        self.operate(services, |parts, services| match event {
+            Event::Arp(arp) => parts.link.handle_arp(services, arp),
+            Event::UnknownKey { sid, said } => {
+                if let Some(modem) = parts.roster.holder_of(sid) {
+                    parts.privacy.handle_unknown_key(services, &modem.device, said);
+                }
+            }
             Event::Refused { sid, host, address, reason } => {
-                self.note_refusal(services, sid, host, address, reason)
+                if let Some(modem) = parts.roster.holder_of(sid) {
+                    parts.subscribers.note_refusal(services, modem.device.mac, host, address, reason);
+                }
             }
-            Event::Lease { host, net } => self.handle_lease(services, host, net),
-        }
-    }
-
-    /// Returns `None` for a message that is dropped silently.
-    fn handle_message(&mut self, services: &mut Services, inbound: &Inbound) -> Option<()> {
-        let management = Management::parse(&inbound.message)?;
-        let mac = Some(management.source).filter(|&mac| mac.is_station() && mac != self.config.link.mac)?;
-        // Anyone can use a contention grant, so what comes in one must be signed to count for a protected modem.
-        let is_anonymous = inbound.sid.is_none() && self.modems.get(&mac).is_some_and(Modem::is_protected);
-        if management.message_type != BPKM_REQ {
-            (!is_anonymous).then_some(())?;
-            return self.handle_registration(services, inbound, &management);
-        }
-        let (Message { identifier, body }, signature) = Message::parse(management.body).ok()?;
-        let sender = Sender { mac, grant: inbound.sid, identifier };
-        match body {
-            Body::AuthRequest(_) if is_anonymous => return None,
-            Body::AuthInfo { ca_certificate } => self.handle_auth_info(services, sender, &ca_certificate),
-            Body::AuthRequest(request) => self.handle_auth_request(services, sender, &request),
-            Body::KeyRequest { auth_sequence, said, .. } => {
-                self.handle_key_request(services, sender, auth_sequence, said, signature);
+            Event::Lease { host, net } => {
+                parts.apply_sightings(services);
+                parts.subscribers.handle_lease(services, &parts.roster, host, net);
             }
-            Body::MapRequest { group, .. } => self.handle_map_request(sender, group),
-            _ => return None,
-        }
-        Some(())
+        });
     }
 
-    fn send_bpkm(&mut self, to: MacAddr, identifier: u8, body: Body, key: Option<&HmacKey>) {
-        self.send_management(to, BPKM_RSP, &Message { identifier, body }.emit(key));
-    }
-
-    fn send_management(&mut self, destination: MacAddr, message_type: u8, body: &[u8]) {
-        if self.backlog.len() >= MAX_BACKLOG {
-            self.counters.unsent_messages += 1;
-            return;
-        }
-        self.backlog.push_back(
-            Management { destination, source: self.config.link.mac, message_type, body }.to_frame(),
-        );
+    fn handle_message(&mut self, services: &mut Services, inbound: &Inbound) {
+        let parts = &mut self.parts;
+        let management =
+            Management::parse(&inbound.message).filter(|message| parts.link.could_be_a_modem(message.source));
+        let outcome = management.and_then(|management| match management.message_type {
+            BPKM_REQ => bpkm::handle(parts, services, management.source, inbound.sid, management.body),
+            _ => self.registrar.handle(parts, services, inbound, &management),
+        });
+        self.malformed_messages += u64::from(outcome.is_none());
+        parts.settle(services);
     }
 }

@@ -1,115 +1,131 @@
-//! A domain's modems and multicast SAs, as records of the key state.
+//! A domain's records of the key state. It comes back from them as far as today's settings still allow.
 
-use sheath_wire::bpkm::Version;
-use sheath_wire::{MacAddr, Said};
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::keying::Association;
-use super::modem::Stage;
-use super::{Domain, Timer};
-use crate::restart::records::{self, Clock, Record};
+use sheath_wire::settings::Settings;
+use sheath_wire::{MacAddr, Said, Sid};
 
-/// What one record is about.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Subject {
-    Modem(MacAddr),
-    Multicast(Said),
+use super::device::{Device, Stage};
+use super::parts::Parts;
+use super::subscribers::Subscribers;
+use crate::Error;
+use crate::certs::Issuers;
+use crate::records::{self, Clock, Record, Subject};
+use crate::services::Services;
+
+pub(super) fn subjects(parts: &Parts) -> impl Iterator<Item = Subject> {
+    let modems = parts.roster.modems().map(|modem| Subject::Modem(modem.device.mac));
+    modems.chain(parts.privacy.multicast_saids().into_iter().map(Subject::Multicast))
 }
 
-impl Domain {
-    pub(crate) fn subjects(&self) -> impl Iterator<Item = Subject> {
-        let shared = self.multicast_map.values().map(|row| Subject::Multicast(row.said));
-        self.modems.keys().copied().map(Subject::Modem).chain(shared)
-    }
-
-    /// Notes a change to an SA, or to the modem that owns it.
-    pub(super) fn note_keys(&mut self, said: Said) {
-        self.unsaved
-            .insert(self.sids.get(&said.into()).map_or(Subject::Multicast(said), |&mac| Subject::Modem(mac)));
-    }
-
-    /// `None` if there is nothing to keep.
-    pub(crate) fn record(&self, subject: Subject, clock: Clock) -> Option<Record<'_>> {
-        let if_index = self.config.if_index;
-        Some(match subject {
-            Subject::Modem(mac) => Record::Modem { if_index, modem: self.modem_record(mac, clock)?.into() },
-            Subject::Multicast(said) => Record::Multicast {
-                if_index,
-                association: self
-                    .associations
-                    .get(&said)
-                    .filter(|sa| sa.owner.is_none())?
-                    .record(said, clock),
-                members: self.members(said).map(|mac| mac.0).collect(),
-            },
-        })
-    }
-
-    fn modem_record(&self, mac: MacAddr, clock: Clock) -> Option<records::Modem<'_>> {
-        let modem =
-            self.modems.get(&mac).filter(|modem| !matches!(modem.attachment.stage, Stage::Refused(_)))?;
-        let (attachment, policy) = (&modem.attachment, modem.policy);
-        let hosts = modem.holdings.hosts.iter().filter(|row| !row.host.dhcp_only).map(|row| records::Host {
-            mac: row.host.mac.0,
-            host_type: row.host.host_type as u8,
-            provisioned: row.provisioned,
-        });
-        let addresses = modem.holdings.addresses.iter().map(|row| records::Address {
-            slot: row.slot,
-            address: row.net.addr(),
-            prefix_len: row.net.prefix_len(),
-            origin: row.origin as u8,
-            host: row.host.map(|host| host.0),
-        });
-        let credential = attachment.credential.as_ref().map(|credential| records::Credential {
-            bpi_plus: credential.version == Version::BpiPlus,
-            public_key: &credential.public_key,
-            suite: credential.suite.to_wire(),
-            issue: credential.certificate.as_ref().and_then(|accepted| accepted.record()),
-        });
-        let associations =
-            attachment.own_saids().filter_map(|said| Some(self.associations.get(&said)?.record(said, clock)));
-        Some(records::Modem {
-            mac: mac.0,
-            status_index: modem.status_index,
-            sids: attachment.sids.iter().map(|sid| sid.get()).collect(),
-            registered: attachment.stage == Stage::Registered,
-            settings_json: serde_json::to_string(&attachment.settings).ok()?,
-            policy: records::Policy {
-                active: policy.active,
-                learnable: policy.learnable,
-                max_hosts: policy.max_hosts,
-                max_addresses: policy.max_addresses,
-                max_ipv6: policy.max_ipv6,
-                groups: policy.groups.0.map(|group| group.get()),
-            },
-            in_service: modem.in_service,
-            ip: modem.ip,
-            hosts: hosts.collect(),
-            addresses: addresses.collect(),
-            certificate: modem.history.certificate.as_deref(),
-            credential,
-            auth_keys: attachment.keys.record(clock),
-            auth_lifetime: modem.history.auth_lifetime,
-            associations: associations.collect(),
-            deadlines: [Timer::AuthExpiry(mac), Timer::Forget(mac)]
-                .map(|timer| self.timers.due(timer).map(|at| clock.save(at))),
-        })
-    }
+/// `None` if there is nothing to keep.
+pub(super) fn record(parts: &Parts, subject: Subject, clock: Clock) -> Option<Record<'_>> {
+    let mac = match subject {
+        Subject::Multicast(said) => return parts.privacy.record_multicast(said, clock),
+        Subject::Modem(mac) => mac,
+    };
+    let modem = parts.roster.modem(mac).filter(|modem| !modem.device.is_refused())?;
+    let mut record = Box::new(records::Modem {
+        mac: mac.0,
+        status_index: modem.status_index,
+        sids: modem.device.sids.iter().map(|sid| sid.get()).collect(),
+        registered: modem.device.stage == Stage::Registered,
+        settings_json: serde_json::to_string(&modem.device.settings).ok()?,
+        in_service: modem.in_service,
+        deadlines: [None, parts.roster.listed_until(mac).map(|at| clock.save(at))],
+        ..Default::default()
+    });
+    parts.privacy.record_modem(mac, clock, &mut record);
+    parts.subscribers.record_modem(mac, &mut record);
+    Some(Record::Modem { if_index: parts.if_index, modem: record })
 }
 
-impl Association {
-    fn record(&self, said: Said, clock: Clock) -> records::Association<'_> {
-        let teks = self.teks.each_ref().map(|tek| records::Key {
-            secret: tek.key.key(),
-            iv: tek.key.iv(),
-            sequence: tek.sequence.get(),
-            expires: clock.save(tek.expires),
-        });
-        records::Association {
-            said: said.get(),
-            suite: self.suite().to_wire(),
-            lifetime: self.lifetime,
-            teks,
+pub(super) fn restore(
+    parts: &mut Parts,
+    services: &mut Services,
+    records: &[Record<'_>],
+    issuers: &Issuers,
+    clock: Clock,
+) {
+    let (own, mut shared, mut disowned) = (parts.if_index, BTreeMap::new(), BTreeSet::new());
+    for record in records {
+        match record {
+            Record::Modem { if_index, modem } if *if_index == own => {
+                let (mac, is_whole) =
+                    (MacAddr(modem.mac), restore_modem(parts, services, modem, issuers, clock));
+                parts.settle(services);
+                // Most come back as they were, and need not be encoded again to find that out.
+                match is_whole {
+                    Some(true) => parts.unsaved().remove(&Subject::Modem(mac)),
+                    _ => parts.unsaved().insert(Subject::Modem(mac)),
+                };
+                if !modem.auth_keys.live.is_empty() && !parts.privacy.is_authorized(mac) {
+                    disowned.insert(mac);
+                }
+            }
+            Record::Multicast { if_index, association, members } if *if_index == own => {
+                shared.extend(Said::new(association.said).map(|said| (said, (association, members))));
+            }
+            _ => {}
         }
     }
+    parts.unsaved().extend(shared.keys().copied().map(Subject::Multicast));
+    for said in parts.privacy.multicast_saids() {
+        parts.privacy.restore_multicast(
+            services,
+            &parts.roster,
+            said,
+            shared.remove(&said),
+            &disowned,
+            clock,
+        );
+    }
+}
+
+/// Returns whether it came back whole, or `None` if not at all.
+fn restore_modem(
+    parts: &mut Parts,
+    services: &mut Services,
+    saved: &records::Modem<'_>,
+    issuers: &Issuers,
+    clock: Clock,
+) -> Option<bool> {
+    let mac = MacAddr(saved.mac);
+    let sids: Vec<Sid> = saved.sids.iter().map(|&sid| Sid::new(sid)).collect::<Option<_>>()?;
+    let settings: Settings = serde_json::from_str(&saved.settings_json).ok()?;
+    let allowed = sids.iter().try_for_each(|&sid| parts.check_sid(mac, sid));
+    let allowed = allowed.and_then(|()| parts.check_unproven(services, mac, &settings));
+    if let Err(cause) = allowed.and_then(|()| match saved.registered {
+        true => parts.privacy.check_settings(&settings),
+        false if !settings.privacy && parts.privacy.policy.requires_eae(mac) => Err(Error::EaeRequired),
+        false => Ok(()),
+    }) {
+        services.warn(format_args!("modem {mac} is not restored: {cause}"));
+        return None;
+    }
+    let policy = Subscribers::saved_policy(&saved.policy)?;
+    (!sids.is_empty() && sids.iter().all(|&sid| parts.roster.holder_of(sid).is_none())).then_some(())?;
+    let device = Device::new(
+        services,
+        mac,
+        sids,
+        if saved.registered { Stage::Registered } else { Stage::Ranged },
+        settings,
+    );
+    let has_keys = parts.privacy.restore_modem(services, &device, saved, issuers, clock);
+    parts.roster.insert(services, device, Some(saved.status_index));
+    if has_keys {
+        if saved.in_service {
+            parts.roster.enter_service(mac, services.now.millis);
+        }
+        parts.roster.list_until(mac, saved.deadlines[1].map(|at| clock.load(at)));
+    } else if saved.in_service {
+        services.warn(format_args!(
+            "modem {mac} is restored without its keys, as it would no longer be authorized"
+        ));
+    }
+    Some(
+        parts.subscribers.restore_modem(services, &parts.roster, parts.roster.modem(mac)?, policy, saved)
+            && has_keys,
+    )
 }

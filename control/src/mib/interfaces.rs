@@ -7,7 +7,7 @@ use sheath_snmp::values::{counter, gauge, ticks, truth};
 use sheath_wire::{MAX_FRAME, MacAddr, Sid, l2tp};
 
 use super::*;
-use crate::provisioning::rows::{mac_index, mac_of};
+use crate::rows::{mac_index, mac_of};
 use crate::status::{DomainStatus, State};
 
 const DOCS_IF_CMTS: [u32; 10] = [1, 3, 6, 1, 2, 1, 10, 127, 1, 3];
@@ -135,12 +135,13 @@ fn modem_tables(registry: &mut Registry) {
         [POSITIVE, SAID],
         move |manager: &Manager, from| {
             first_in_domains(manager, from, |domain, rest| {
-                Some([domain.first_sid(sid(rest.map_or(1, |rest| rest[0]))?)?.0.get().into()])
+                Some([domain.roster().first_sid(sid(rest.map_or(1, |rest| rest[0]))?)?.0.get().into()])
             })
         },
         move |manager, _, [if_index, value]| {
             let domain = manager.cmts.domain(if_index)?;
-            let (found, mac) = domain.first_sid(sid(value)?).filter(|found| Some(found.0) == sid(value))?;
+            let (found, mac) =
+                domain.roster().first_sid(sid(value)?).filter(|found| Some(found.0) == sid(value))?;
             domain.modem_status(&manager.cmts.services, mac).map(|modem| (modem.sids[0] == found, modem))
         },
     );
@@ -171,7 +172,7 @@ fn modem_tables(registry: &mut Registry) {
             .cmts
             .domains
             .iter()
-            .filter_map(|domain| domain.first_modem(mac_of(&from)))
+            .filter_map(|domain| domain.roster().first_modem(mac_of(&from)))
             .min()
             .map(|mac: MacAddr| mac_index(mac))
     };

@@ -15,10 +15,10 @@ use sheath_wire::mib::{self, Module};
 
 use crate::domain::Domain;
 use crate::provisioning::Manager;
-use crate::provisioning::rows::{Field, Kind, Row};
+use crate::rows::{Field, Kind, Row};
 use crate::status::ModemStatus;
 
-pub(crate) type Registry = sheath_snmp::Registry<Manager, Write>;
+type Registry = sheath_snmp::Registry<Manager, Write>;
 type Column<R> = sheath_snmp::Column<R, Write>;
 
 /// Bounds on the parts of an index.
@@ -48,7 +48,12 @@ pub(crate) enum Write {
     Group(usize),
 }
 
-pub(crate) fn registry() -> Registry {
+thread_local! {
+    /// It holds no state, only how to read and write each object.
+    static REGISTRY: Registry = registry();
+}
+
+fn registry() -> Registry {
     let mut registry = Registry::default();
     standard::register(
         &mut registry,
@@ -69,15 +74,15 @@ pub(crate) fn registry() -> Registry {
 
 impl Mib for &mut Manager {
     fn get(&self, env: Env<'_>, oid: &[u32]) -> Value {
-        self.registry.get(self, env, oid)
+        REGISTRY.with(|registry| registry.get(self, env, oid))
     }
 
     fn next(&self, env: Env<'_>, oid: &[u32]) -> Option<VarBind> {
-        self.registry.next(self, env, oid)
+        REGISTRY.with(|registry| registry.next(self, env, oid))
     }
 
     fn set(&mut self, env: Env<'_>, bindings: &[VarBind]) -> Result<(), Failure> {
-        let assignments = self.registry.assignments(self, env, bindings)?;
+        let assignments = REGISTRY.with(|registry| registry.assignments(self, env, bindings))?;
         self.sets += 1;
         set::apply(self, assignments)
     }
@@ -134,8 +139,8 @@ where
     T: IntoIterator<Item = u32>,
 {
     let found =
-        manager.cmts.domains.iter().filter(|domain| domain.config.if_index >= from[0]).filter_map(|domain| {
-            let if_index = domain.config.if_index;
+        manager.cmts.domains.iter().filter(|domain| domain.if_index() >= from[0]).filter_map(|domain| {
+            let if_index = domain.if_index();
             let rest = first(domain, (if_index == from[0]).then_some(&from[1..]))?;
             [if_index].into_iter().chain(rest).collect::<Vec<_>>().try_into().ok()
         });

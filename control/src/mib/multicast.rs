@@ -55,7 +55,8 @@ fn map_table(registry: &mut Registry, module: Module, last_index: u32) {
         [POSITIVE, (1, last_index)],
         move |manager: &Manager, from| first_provisioned(manager, kind, from),
         move |manager, _, index| {
-            let counters = manager.cmts.domain(index[0])?.map_counters.get(&multicast_place(&kind.at(index)));
+            let counters =
+                manager.cmts.domain(index[0])?.privacy().map_counters(multicast_place(&kind.at(index)));
             Some(Map(manager.row(&kind.at(index))?, counters.cloned().unwrap_or_default()))
         },
     );

@@ -5,7 +5,7 @@ use sheath_snmp::{Agent, Clock, Oid, VarBind, standard};
 use sheath_wire::bpkm::ErrorCode;
 
 use crate::provisioning::Manager;
-use crate::provisioning::rows::{Field, Kind};
+use crate::rows::{Field, Kind};
 use crate::status::RefusedModem;
 
 const CMTS_EVENT: [u32; 12] = [1, 3, 6, 1, 4, 1, 4491, 2, 1, 20, 0, 1];

@@ -10,7 +10,7 @@ use sheath_wire::{MacAddr, Said};
 
 use super::*;
 use crate::config::{AUTH_LIFETIMES, PrivacyPolicy, TEK_LIFETIMES};
-use crate::provisioning::rows::{mac_index, mac_of};
+use crate::rows::{mac_index, mac_of};
 use crate::status::{AssociationStatus, DomainCounters, LastRequest};
 
 const AUTH_LIFETIME: Syntax = Syntax::Integer(*AUTH_LIFETIMES.start() as i32, *AUTH_LIFETIMES.end() as i32);
@@ -31,7 +31,7 @@ fn base_table(registry: &mut Registry, module: Module) {
     };
     let count = |count: fn(&DomainCounters) -> u64| read(move |row: &Base| counter(count(&row.1)));
     let rows = domains(|manager, domain| {
-        (domain.config.privacy.clone(), domain.status(&manager.cmts.services).counters)
+        (domain.privacy().policy.clone(), domain.status(&manager.cmts.services).counters)
     });
     registry.table(
         &module.oid(&[1, 2, 1, 1]),
@@ -70,7 +70,7 @@ fn auth_rows(only: Option<Version>) -> Rows<Manager, Auth, 7> {
         [POSITIVE, BYTE, BYTE, BYTE, BYTE, BYTE, BYTE],
         move |manager: &Manager, from| {
             first_in_domains(manager, from, |domain, rest| {
-                domain.first_applicant(rest.map_or(MacAddr::default(), mac_of), only).map(mac_index)
+                domain.privacy().first_applicant(rest.map_or(MacAddr::default(), mac_of), only).map(mac_index)
             })
         },
         move |manager, env, index| {
@@ -171,14 +171,19 @@ fn tek_table(registry: &mut Registry, module: Module) {
         [POSITIVE, SAID],
         move |manager: &Manager, from| {
             first_in_domains(manager, from, |domain, rest| {
-                Some([domain.first_said(said(rest.map_or(1, |rest| rest[0]))?, only_bpi)?.get().into()])
+                Some([domain
+                    .privacy()
+                    .first_said(said(rest.map_or(1, |rest| rest[0]))?, only_bpi)?
+                    .get()
+                    .into()])
             })
         },
         move |manager, env, [if_index, value]| {
             let (domain, services) = (manager.cmts.domain(if_index)?, &manager.cmts.services);
             let sa = domain
-                .association_status(services, said(value)?)
-                .filter(|sa| domain.first_said(sa.said, only_bpi) == Some(sa.said))?;
+                .privacy()
+                .association_status(said(value)?, services.now.millis)
+                .filter(|sa| domain.privacy().first_said(sa.said, only_bpi) == Some(sa.said))?;
             Some(Tek {
                 timers: sa.modem.and_then(|mac| domain.modem_status(services, mac)).map(|modem| modem.timers),
                 sa,

@@ -10,9 +10,9 @@ use super::Write;
 use super::multicast::BPI_SIDS;
 use crate::AuthReset;
 use crate::certs::Certificate;
-use crate::domain::Tuning;
-use crate::provisioning::rows::*;
 use crate::provisioning::{Error, Manager, check_root_is_fixed, convert};
+use crate::rows::*;
+use crate::tuning::Tuning;
 
 const CREATE_AND_GO: i64 = 4;
 const CREATE_AND_WAIT: i64 = 5;
@@ -151,8 +151,9 @@ fn free_bpi_sid(manager: &Manager, key: &Key, earlier: &Edits) -> Option<u32> {
     let named: std::collections::BTreeSet<i64> =
         rows.chain(earlier.values().flatten()).map(|row| row.number(Field::Said)).collect();
     let is_a_modems = |value: u32| {
-        Said::new(value as u16)
-            .is_some_and(|said| domain.first_sid(said.into()).is_some_and(|found| found.0 == said.into()))
+        Said::new(value as u16).is_some_and(|said| {
+            domain.roster().first_sid(said.into()).is_some_and(|found| found.0 == said.into())
+        })
     };
     (BPI_SIDS.0..=BPI_SIDS.1).find(|&value| !named.contains(&value.into()) && !is_a_modems(value))
 }
@@ -163,7 +164,7 @@ fn tuning(manager: &Manager, write: &Assignment<Write>) -> Option<(Tuning, u32)>
     let (if_index, mac) = match index[..] {
         [status_index] => {
             let &(domain, mac) = manager.cmts.services.directory.modems.get(&status_index)?;
-            (manager.cmts.domains[domain].config.if_index, mac)
+            (manager.cmts.domains[domain].if_index(), mac)
         }
         _ => (index[0], mac_of(index)),
     };

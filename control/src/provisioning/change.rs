@@ -2,28 +2,11 @@
 
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
-
-use super::rows::{Edits, Key, Kind, Row, Rows};
 use super::{Error, Manager};
-use crate::domain::Tuning;
+use crate::change::Change;
 use crate::restart::Run;
-
-/// Its JSON is part of the key state's format.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct Change {
-    edits: Vec<(Key, Option<Row>)>,
-    /// Each with the ifIndex of its domain.
-    tunings: Vec<(Tuning, u32)>,
-    /// What the configuration file said of the edited rows and their other halves.
-    file: Vec<(Key, Row)>,
-}
-
-impl Change {
-    pub(crate) fn edits_ca(&self, index: u32) -> bool {
-        self.edits.iter().any(|(key, _)| key.kind == Kind::Ca && key.index == [index])
-    }
-}
+use crate::rows::{Edits, Key, Kind, Rows};
+use crate::tuning::Tuning;
 
 impl Manager {
     /// As [`crate::Cmts::resume`], and finishes a change that the last run was killed in.

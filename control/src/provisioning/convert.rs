@@ -10,10 +10,10 @@ use sheath_wire::bpkm::SaType;
 use sheath_wire::packet::{TCP, UDP};
 use sheath_wire::{GroupId, Said, Suite, mib};
 
-use super::Fault;
-use super::rows::*;
 use crate::certs::{Authority, Certificate, Source, Trust, TrustStore};
 use crate::config::{MulticastRow, PrivacyPolicy, SubscriberDefaults};
+use crate::error::Fault;
+use crate::rows::*;
 
 /// In the order of the MIB's enumeration, from 1.
 const TRUSTS: [Trust; 4] = [Trust::Trusted, Trust::Untrusted, Trust::Chained, Trust::Root];

@@ -8,10 +8,10 @@ use sheath_dataplane::classifier::Rules;
 use sheath_snmp::Cell;
 use sheath_wire::{GroupId, MacAddr, Said};
 
-use super::rows::*;
 use super::{Error, Manager, convert, member_key};
 use crate::certs::TrustStore;
 use crate::config::{Config, MulticastRow};
+use crate::rows::*;
 
 /// sysContact, sysName and sysLocation.
 const SYSTEM_TEXTS: [u32; 3] = [4, 5, 6];
@@ -92,11 +92,10 @@ impl Manager {
         (services.shared_secret, services.subscribers) = (config.shared_secret, config.subscribers);
         services.trust.take_revocations(trust);
         for new in config.domains {
-            let running = self.cmts.domains.iter_mut().find(|domain| domain.config.if_index == new.if_index);
-            running.into_iter().for_each(|domain| domain.config.privacy = new.privacy.clone());
+            let running = self.cmts.domains.iter_mut().find(|domain| domain.if_index() == new.if_index);
+            running.into_iter().for_each(|domain| *domain.policy_mut() = new.privacy.clone());
         }
-        let policies =
-            self.cmts.domains.iter_mut().map(|domain| (domain.config.if_index, &mut domain.config.privacy));
+        let policies = self.cmts.domains.iter_mut().map(|domain| (domain.if_index(), domain.policy_mut()));
         convert::read_defaults(&self.rows, &mut services.subscribers, policies);
     }
 

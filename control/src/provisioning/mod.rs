@@ -4,26 +4,21 @@ mod change;
 pub(crate) mod convert;
 mod file;
 mod plan;
-pub(crate) mod rows;
 mod store;
 
 use std::collections::BTreeSet;
-use std::rc::Rc;
 
-pub(crate) use change::Change;
 pub use file::{Multicast, Provisions};
 use plan::Plan;
-use rows::{Edits, Field, Key, Kind, Row, Rows, mac_index};
 use sheath_dataplane::classifier::Rules;
 use sheath_wire::{GroupId, MacAddr, Said};
 use store::Override;
 pub use store::{Store, StoreError};
 
+use crate::Cmts;
 use crate::certs::{Trust, TrustError};
-use crate::{Cmts, mib};
-
-/// Why one row is not valid.
-pub(crate) type Fault = Box<dyn std::error::Error + Send + Sync>;
+use crate::error::Fault;
+use crate::rows::{self, Edits, Field, Key, Kind, Row, Rows, mac_index};
 
 /// Why a change was refused. Nothing has changed.
 #[derive(Debug, thiserror::Error)]
@@ -52,7 +47,6 @@ pub struct Manager {
     pub cmts: Cmts,
     /// What is in force.
     pub(crate) rows: Rows,
-    pub(crate) registry: Rc<mib::Registry>,
     pub(crate) notices_sent: u32,
     pub(crate) sets: u64,
     file: Rows,
@@ -62,15 +56,7 @@ pub struct Manager {
 impl Manager {
     /// `cmts` should have no certificates, rules or multicast rows of its own. Call [`Self::load`] next.
     pub fn new(cmts: Cmts, store: Store) -> Self {
-        Self {
-            cmts,
-            rows: Rows::new(),
-            registry: mib::registry().into(),
-            notices_sent: 0,
-            sets: 0,
-            file: Rows::new(),
-            store,
-        }
+        Self { cmts, rows: Rows::new(), notices_sent: 0, sets: 0, file: Rows::new(), store }
     }
 
     pub fn store(&mut self) -> &mut Store {
@@ -133,9 +119,7 @@ impl Manager {
         let domain = self.cmts.domain(if_index).ok_or(crate::Error::NoSuchDomain(if_index))?;
         let key = member_key(if_index, said, mac);
         match allowed {
-            true if domain.multicast_map.values().all(|row| row.said != said) => {
-                Err(crate::Error::NoSuchAssociation(said).into())
-            }
+            true if !domain.privacy().is_multicast(said) => Err(crate::Error::NoSuchAssociation(said).into()),
             false if !self.rows.contains_key(&key) => Err(crate::Error::NotAMember(mac, said).into()),
             _ => self.commit([(key, allowed.then(|| Kind::MulticastMember.blank()))].into()),
         }

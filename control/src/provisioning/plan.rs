@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use sheath_dataplane::classifier::{RuleIndex, Rules};
 use sheath_wire::{GroupId, MacAddr, Said};
 
-use super::rows::{Field, Key, Kind, Row, Rows, TRUE};
-use super::{Fault, convert};
+use super::convert;
 use crate::certs::{Certificate, Source, Trust};
 use crate::config::{MAX_SHARED_PER_MODEM, MulticastRow};
+use crate::error::Fault;
+use crate::rows::{Field, Key, Kind, Row, Rows, TRUE};
 use crate::{Cmts, Error};
 
 /// A checked change. Withdrawals are listed before grants, so that a limit is never passed between them.
@@ -68,8 +69,7 @@ impl Plan {
     }
 
     pub(super) fn apply(self, cmts: &mut Cmts, rows: &Rows) {
-        let policies =
-            cmts.domains.iter_mut().map(|domain| (domain.config.if_index, &mut domain.config.privacy));
+        let policies = cmts.domains.iter_mut().map(|domain| (domain.if_index(), domain.policy_mut()));
         convert::read_defaults(rows, &mut cmts.services.subscribers, policies);
         for effect in self.0 {
             if let Err(cause) = effect.apply(cmts) {

@@ -10,8 +10,8 @@ use std::time::Duration;
 use rusqlite::{Connection, OptionalExtension, params};
 use sheath_snmp::Engine;
 
-use super::Fault;
-use super::rows::{Key, Kind, Row};
+use crate::error::Fault;
+use crate::rows::{Key, Kind, Row};
 
 const FILE: &str = "sheath.db";
 const VERSION: u32 = 1;

@@ -1,19 +1,21 @@
 //! Warm restart: modems, keys and addresses are saved as they change, and always before anyone is told of the change.
 
-pub(crate) mod records;
 mod store;
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use records::{Clock, Record};
 use serde::Serialize;
 use sheath_dataplane::Millis;
 use store::{Contents, KeyFile, Place};
 
+use crate::SECOND;
 use crate::certs::Certificate;
-use crate::domain::Subject;
-use crate::provisioning::{Change, Fault};
-use crate::{Cmts, SECOND};
+use crate::change::Change;
+use crate::domain::Domain;
+use crate::error::Fault;
+use crate::records::{Clock, Record, Subject};
+use crate::services::Services;
 
 const FILE: &str = "keys.db";
 const RETRY: Millis = 10 * SECOND;
@@ -67,17 +69,55 @@ fn place(if_index: u32, subject: Subject) -> Place {
     }
 }
 
-impl Cmts {
-    /// Takes up what the last run left in `folder`, and saves there from now on. Call it once the settings are in force,
-    /// and before any worker runs. Returns how many modems came back.
-    pub fn resume(&mut self, folder: &Path, run: Run) -> usize {
+/// Returns how many modems came back, and any unfinished change. Everything is decoded before anything is used, so
+/// that damage means a start with nothing.
+fn restore(
+    domains: &mut [Domain],
+    services: &mut Services,
+    mut file: KeyFile,
+    contents: &Contents,
+    clock: Clock,
+) -> Result<(KeyFile, usize, Option<String>), Fault> {
+    let records = contents.decode()?;
+    let unfinished = records.iter().find_map(|record| match record {
+        &Record::Unfinished { json } => Some(json),
+        _ => None,
+    });
+    let change = unfinished.map(serde_json::from_str::<Change>).transpose()?;
+    // Whatever does not come back under the same name must not be found by the next run either.
+    let is_configured = |if_index| domains.iter().any(|domain| domain.if_index() == if_index);
+    let orphans = contents.places().filter(|&(if_index, _)| if_index != 0 && !is_configured(if_index));
+    file.write(orphans.map(|place| (place, None)))?;
+    let trusts_self_signed = domains.iter().any(|domain| domain.privacy().policy.trust_self_signed);
+    for record in &records {
+        if let &Record::Ca { index, der, trusted } = record {
+            // The unfinished change may have made it the operator's, and out of service.
+            let is_taken_over = !services.trust.is_free(index)
+                && change.as_ref().is_some_and(|change| change.edits_ca(index));
+            let certificate = Certificate::parse(der).ok().filter(|_| !is_taken_over);
+            services.trust.relearn(index, certificate, trusted && trusts_self_signed);
+        }
+    }
+    let issuers = services.trust.standing_issuers();
+    let count = domains.iter_mut().map(|domain| domain.restore(services, &records, &issuers, clock)).sum();
+    Ok((file, count, unfinished.map(String::from)))
+}
+
+impl Keeper {
+    /// Takes up what the last run left in `folder`. Returns how many modems came back.
+    pub(crate) fn resume(
+        domains: &mut [Domain],
+        services: &mut Services,
+        folder: &Path,
+        run: Run,
+    ) -> (Self, usize) {
         let (path, clock) = (folder.join(FILE), Clock(run.origin));
         if !path.exists() {
             tracing::info!("cold start: there is no key state {}", path.display());
         }
         let opened = path.exists().then(|| KeyFile::open(&path, &run)).transpose();
         let restored = opened.and_then(|opened| {
-            opened.map(|(file, contents)| self.restore(file, &contents, clock)).transpose()
+            opened.map(|(file, contents)| restore(domains, services, file, &contents, clock)).transpose()
         });
         let restored = restored.unwrap_or_else(|cause| {
             tracing::warn!(
@@ -93,98 +133,57 @@ impl Cmts {
             }
             None => (None, 0, None),
         };
-        self.keeper =
-            Some(Keeper { path, run, file, retry_at: 0, failures: 0, refill: Vec::new(), unfinished });
-        self.save();
-        count
+        (Self { path, run, file, retry_at: 0, failures: 0, refill: Vec::new(), unfinished }, count)
     }
 
-    /// `None` if it is switched off.
-    pub fn key_state(&self) -> Option<KeyStateStatus> {
-        let keeper = self.keeper.as_ref()?;
-        Some(KeyStateStatus {
-            current: keeper.file.is_some() && keeper.refill.iter().all(Vec::is_empty),
-            failures: keeper.failures,
-        })
+    pub(crate) fn status(&self) -> KeyStateStatus {
+        KeyStateStatus {
+            current: self.file.is_some() && self.refill.iter().all(Vec::is_empty),
+            failures: self.failures,
+        }
     }
 
     pub(crate) fn unfinished(&self) -> Option<Change> {
-        serde_json::from_str(self.keeper.as_ref()?.unfinished.as_ref()?).ok()
+        serde_json::from_str(self.unfinished.as_ref()?).ok()
     }
 
-    /// Saves, and in the same transaction names the change that a restart must finish.
-    pub(crate) fn save_with(&mut self, unfinished: Option<&Change>) {
-        if let Some(keeper) = &mut self.keeper {
-            keeper.unfinished = unfinished.and_then(|change| serde_json::to_string(change).ok());
-        }
-        self.save();
+    /// Names the change that a restart must finish, from the next save on.
+    pub(crate) fn set_unfinished(&mut self, change: Option<&Change>) {
+        self.unfinished = change.and_then(|change| serde_json::to_string(change).ok());
     }
 
-    /// Returns how many modems came back, and any unfinished change. Everything is decoded before anything is used, so
-    /// that damage means a start with nothing.
-    fn restore(
+    /// Writes the CAs and each domain's subjects that have changed. If it cannot, the file is destroyed, since it
+    /// might hold a key that has been reset.
+    pub(crate) fn save(
         &mut self,
-        mut file: KeyFile,
-        contents: &Contents,
-        clock: Clock,
-    ) -> Result<(KeyFile, usize, Option<String>), Fault> {
-        let (records, services) = (contents.decode()?, &mut self.services);
-        let unfinished = records.iter().find_map(|record| match record {
-            &Record::Unfinished { json } => Some(json),
-            _ => None,
-        });
-        let change = unfinished.map(serde_json::from_str::<Change>).transpose()?;
-        // Whatever does not come back under the same name must not be found by the next run either.
-        let is_configured = |if_index| self.domains.iter().any(|domain| domain.config.if_index == if_index);
-        let orphans = contents.places().filter(|&(if_index, _)| if_index != 0 && !is_configured(if_index));
-        file.write(orphans.map(|place| (place, None)))?;
-        let trusts_self_signed = self.domains.iter().any(|domain| domain.config.privacy.trust_self_signed);
-        for record in &records {
-            if let &Record::Ca { index, der, trusted } = record {
-                // The unfinished change may have made it the operator's, and out of service.
-                let is_taken_over = !services.trust.is_free(index)
-                    && change.as_ref().is_some_and(|change| change.edits_ca(index));
-                let certificate = Certificate::parse(der).ok().filter(|_| !is_taken_over);
-                services.trust.relearn(index, certificate, trusted && trusts_self_signed);
-            }
+        domains: &[Domain],
+        services: &Services,
+        mut cas: BTreeSet<u32>,
+        mut changes: Vec<BTreeSet<Subject>>,
+    ) {
+        let now = services.now.millis;
+        if self.file.is_none() && now >= self.retry_at {
+            self.file = KeyFile::create(&self.path, &self.run).map_err(|cause| self.fail(now, &cause)).ok();
+            self.refill = domains.iter().map(|domain| domain.subjects().collect()).collect();
+            cas.extend(services.trust.authorities().keys());
         }
-        let issuers = services.trust.standing_issuers();
-        let count =
-            self.domains.iter_mut().map(|domain| domain.restore(services, &records, &issuers, clock)).sum();
-        Ok((file, count, unfinished.map(String::from)))
-    }
-
-    /// Writes what has changed. If it cannot, the file is destroyed, since it might hold a key that has been reset.
-    pub(crate) fn save(&mut self) {
-        let (mut cas, now) = (self.services.trust.take_changes(), self.services.now.millis);
-        let mut changes: Vec<_> =
-            self.domains.iter_mut().map(|domain| std::mem::take(&mut domain.unsaved)).collect();
-        let Some(keeper) = &mut self.keeper else { return };
-        if keeper.file.is_none() && now >= keeper.retry_at {
-            keeper.file =
-                KeyFile::create(&keeper.path, &keeper.run).map_err(|cause| keeper.fail(now, &cause)).ok();
-            keeper.refill = self.domains.iter().map(|domain| domain.subjects().collect()).collect();
-            cas.extend(self.services.trust.authorities().keys());
-        }
-        let Some(file) = &mut keeper.file else { return };
-        for (changed, refill) in changes.iter_mut().zip(&mut keeper.refill) {
+        let Some(file) = &mut self.file else { return };
+        for (changed, refill) in changes.iter_mut().zip(&mut self.refill) {
             changed.extend(refill.drain(refill.len().saturating_sub(REFILL)..));
         }
-        let clock = Clock(keeper.run.origin);
-        let cas = cas.into_iter().map(|index| ((0, index.into()), self.services.trust.record(index)));
-        let rest = self.domains.iter().zip(changes).flat_map(|(domain, changed)| {
+        let clock = Clock(self.run.origin);
+        let cas = cas.into_iter().map(|index| ((0, index.into()), services.trust.record(index)));
+        let rest = domains.iter().zip(changes).flat_map(|(domain, changed)| {
             changed
                 .into_iter()
-                .map(move |subject| (place(domain.config.if_index, subject), domain.record(subject, clock)))
+                .map(move |subject| (place(domain.if_index(), subject), domain.record(subject, clock)))
         });
-        let unfinished = (UNFINISHED, keeper.unfinished.as_deref().map(|json| Record::Unfinished { json }));
+        let unfinished = (UNFINISHED, self.unfinished.as_deref().map(|json| Record::Unfinished { json }));
         if let Err(cause) = file.write(cas.chain(rest).chain([unfinished])) {
-            keeper.fail(now, &cause);
+            self.fail(now, &cause);
         }
     }
-}
 
-impl Keeper {
     fn fail(&mut self, now: Millis, cause: &Fault) {
         let path = self.path.display();
         tracing::error!(

@@ -14,8 +14,8 @@ use sheath_wire::checksum::{CRC_LEN, crc, strip_crc};
 use zeroize::Zeroizing;
 
 use super::Run;
-use super::records::Record;
-use crate::provisioning::Fault;
+use crate::error::Fault;
+use crate::records::Record;
 
 const VERSION: u32 = 1;
 /// "SHKS".

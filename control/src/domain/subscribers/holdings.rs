@@ -1,22 +1,28 @@
 //! The hosts and addresses of one modem, and the limits that its registration sets on them.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 use sheath_dataplane::Millis;
-use sheath_dataplane::tables::{Host, Policy};
+use sheath_dataplane::tables::{self, Host, Policy};
 use sheath_wire::MacAddr;
 use sheath_wire::settings::Settings;
 
-use super::modem::Modem;
 use crate::config::SubscriberDefaults;
-use crate::status::Origin;
+use crate::status::{AddressStatus, HostRefusal, Origin};
 
-#[derive(Default)]
-pub(super) struct Holdings {
+pub(in crate::domain) struct Holdings {
+    pub(in crate::domain) policy: Policy,
+    /// The modem's own address, from a DHCP acknowledgement.
+    pub(in crate::domain) ip: Option<IpAddr>,
+    /// The last host whose traffic was dropped.
+    pub(in crate::domain) refusal: Option<HostRefusal>,
+    pub(super) last_refusal_logged: Option<Millis>,
     pub(super) hosts: Vec<HostRow>,
     /// In the order of their slots.
     pub(super) addresses: Vec<AddressRow>,
+    pub(super) published: Option<Arc<tables::Modem>>,
 }
 
 pub(super) struct HostRow {
@@ -36,12 +42,43 @@ pub(super) struct AddressRow {
 }
 
 impl Holdings {
+    pub(super) fn new(policy: Policy, refusal: Option<HostRefusal>) -> Box<Self> {
+        let (hosts, addresses) = (Vec::new(), Vec::new());
+        Box::new(Self {
+            policy,
+            ip: None,
+            refusal,
+            last_refusal_logged: None,
+            hosts,
+            addresses,
+            published: None,
+        })
+    }
+
+    /// Those within the limit.
+    pub(in crate::domain) fn served_hosts(&self) -> Vec<MacAddr> {
+        self.hosts.iter().filter(|row| !row.host.dhcp_only).map(|row| row.host.mac).collect()
+    }
+
+    pub(in crate::domain) fn address_statuses(&self) -> Vec<AddressStatus> {
+        let type_of =
+            |mac| self.hosts.iter().find(|row| Some(row.host.mac) == mac).map(|row| row.host.host_type);
+        let status = |&AddressRow { slot, net, origin, host, .. }| AddressStatus {
+            slot,
+            address: net,
+            origin,
+            host,
+            host_type: type_of(host).unwrap_or_default(),
+        };
+        self.addresses.iter().map(status).collect()
+    }
+
     pub(super) fn host(&mut self, mac: MacAddr) -> Option<&mut HostRow> {
         self.hosts.iter_mut().find(|row| row.host.mac == mac)
     }
 
-    pub(super) fn has_room(&self, policy: &Policy, address: IpAddr) -> bool {
-        policy.has_room(used(policy, self.addresses.iter().map(|row| row.net)), address)
+    pub(super) fn has_room(&self, address: IpAddr) -> bool {
+        self.policy.has_room(used(&self.policy, self.addresses.iter().map(|row| row.net)), address)
     }
 
     /// Adds a row in the lowest free slot.
@@ -50,16 +87,14 @@ impl Holdings {
         self.addresses
             .insert(place, AddressRow { slot: place as u16 + 1, net, origin, host, last_seen: now });
     }
-}
 
-impl Modem {
     /// Copies from the workers' entry the times at which they last saw each host and address.
     pub(super) fn refresh_last_seen(&mut self) {
         let Some(entry) = &self.published else { return };
-        for row in &mut self.holdings.hosts {
+        for row in &mut self.hosts {
             row.last_seen = row.last_seen.max(entry.host_last_seen(row.host.mac).unwrap_or(0));
         }
-        for row in &mut self.holdings.addresses {
+        for row in &mut self.addresses {
             row.last_seen = row.last_seen.max(entry.net_last_seen(row.net).unwrap_or(0));
         }
     }

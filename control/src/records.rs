@@ -3,6 +3,14 @@
 //! Times are milliseconds on the clock that counts from the machine's boot.
 
 use serde::{Deserialize, Serialize};
+use sheath_wire::{MacAddr, Said};
+
+/// What one of a domain's records is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Subject {
+    Modem(MacAddr),
+    Multicast(Said),
+}
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Record<'a> {
@@ -19,11 +27,11 @@ pub(crate) enum Record<'a> {
         #[serde(borrow)]
         modem: Box<Modem<'a>>,
     },
-    /// A [`crate::provisioning::Change`] that was begun.
+    /// A [`crate::change::Change`] that was begun.
     Unfinished { json: &'a str },
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Modem<'a> {
     pub(crate) mac: [u8; 6],
     pub(crate) status_index: u32,
@@ -45,7 +53,7 @@ pub(crate) struct Modem<'a> {
     pub(crate) deadlines: [Option<u64>; 2],
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Policy {
     pub(crate) active: bool,
     pub(crate) learnable: bool,
@@ -88,7 +96,7 @@ pub(crate) struct Issue<'a> {
     pub(crate) serial: &'a [u8],
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub(crate) struct AuthKeys<'a> {
     #[serde(borrow)]
     pub(crate) live: Vec<Key<'a>>,

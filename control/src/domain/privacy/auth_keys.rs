@@ -5,7 +5,7 @@ use sheath_dataplane::Millis;
 use sheath_wire::KeySeq;
 use sheath_wire::bpkm::{AuthKey, ErrorCode, Fault, Signature, Version};
 
-use crate::restart::records::{self, Clock};
+use crate::records::{self, Clock};
 
 pub(super) struct LiveKey {
     pub(super) key: AuthKey,
@@ -14,13 +14,13 @@ pub(super) struct LiveKey {
 }
 
 #[derive(Default)]
-pub(super) struct AuthKeys {
+pub(in crate::domain) struct AuthKeys {
     /// The older first. Boxed, so that growing the list leaves no copy of a key behind.
     #[expect(clippy::vec_box)]
     live: Vec<Box<LiveKey>>,
-    pub(super) last_sequence: KeySeq,
+    pub(in crate::domain) last_sequence: KeySeq,
     /// When the key before the newest ends, or else when the first was made; and when the newest ends.
-    pub(super) expiries: Option<[Millis; 2]>,
+    pub(in crate::domain) expiries: Option<[Millis; 2]>,
     /// Whether the modem has signed a Key Request with the newer of two keys.
     acknowledged: bool,
     /// The identifier of the Auth Request last answered, by which a retransmission is known.
@@ -72,7 +72,7 @@ impl AuthKeys {
         self.live.iter().map(Box::as_ref)
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(in crate::domain) fn is_empty(&self) -> bool {
         self.live.is_empty()
     }
 

@@ -167,7 +167,7 @@ impl Key {
     }
 
     /// The rows that are stored, and superseded, together with this one. It comes first.
-    pub(super) fn with_other_half(&self) -> impl Iterator<Item = Self> + use<> {
+    pub(crate) fn with_other_half(&self) -> impl Iterator<Item = Self> + use<> {
         [self.clone()].into_iter().chain(self.other_half())
     }
 

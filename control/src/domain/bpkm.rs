@@ -1,0 +1,144 @@
+//! Decides which device a BPKM request speaks for, and hands the request to the privacy part.
+
+use sheath_wire::bpkm::{AuthRequest, Body, ErrorCode, Fault, Message, Signature, Version};
+use sheath_wire::settings::Settings;
+use sheath_wire::{KeySeq, MacAddr, Said, Sid};
+
+use super::device::{Device, Stage};
+use super::parts::Parts;
+use super::privacy::{Sender, not_registered};
+use super::roster::Claim;
+use crate::services::Services;
+
+/// Returns `None` for a message that is dropped silently.
+pub(super) fn handle(
+    parts: &mut Parts,
+    services: &mut Services,
+    mac: MacAddr,
+    grant: Option<Sid>,
+    bytes: &[u8],
+) -> Option<()> {
+    let (Message { identifier, body }, signature) = Message::parse(bytes).ok()?;
+    let sender = Sender { mac, grant, identifier };
+    match body {
+        // Anyone can use a contention grant, so what comes in one must be signed to count for a protected modem.
+        Body::AuthRequest(_) if grant.is_none() && parts.protected(mac).is_some() => return None,
+        Body::AuthRequest(request) => handle_auth_request(parts, services, sender, &request),
+        Body::AuthInfo { ca_certificate } => {
+            parts.privacy.handle_auth_info(services, &parts.roster, sender, &ca_certificate)
+        }
+        Body::KeyRequest { auth_sequence, said, .. } => {
+            match authenticate(parts, services, sender, auth_sequence, said, signature) {
+                Ok(()) => grant_keys(parts, services, sender, said),
+                Err(fault) => parts.privacy.refuse_key_request(services, sender, fault),
+            }
+        }
+        Body::MapRequest { group, .. } => parts.privacy.handle_map_request(&parts.roster, sender, group),
+        _ => return None,
+    }
+    Some(())
+}
+
+fn handle_auth_request(parts: &mut Parts, services: &mut Services, sender: Sender, request: &AuthRequest) {
+    let claim = find_applicant(parts, services, sender, request);
+    let (is_holder, version) = (claim == Ok(None), parts.privacy.version(sender.mac));
+    let holder = parts.roster.modem(sender.mac);
+    let applicant = claim.and_then(|claim| {
+        let device = match claim {
+            Some(sid) => parts.roster.claim(sid).map(|claim| &claim.device),
+            None => holder.map(|holder| &holder.device),
+        };
+        device.ok_or_else(not_registered)
+    });
+    let has_teks = is_holder && holder.is_some_and(|holder| holder.in_service);
+    if parts.privacy.handle_auth_request(services, sender, request, applicant, has_teks) && is_holder {
+        parts.roster.list_until(sender.mac, None);
+        if parts.privacy.version(sender.mac) != version {
+            parts.touch(sender.mac);
+        }
+    }
+}
+
+/// The SID of the claim that an Auth Request belongs to, or `None` if it is the holder's.
+fn find_applicant(
+    parts: &mut Parts,
+    services: &mut Services,
+    sender: Sender,
+    request: &AuthRequest,
+) -> Result<Option<Sid>, Fault> {
+    let (mac, is_early) = (sender.mac, parts.privacy.policy.requires_eae(sender.mac));
+    let sid = sender.grant.or(request.saids.first().copied().and_then(Sid::new));
+    let authorized_as = parts.protected(mac).and_then(|_| parts.privacy.credential(mac));
+    let has_other_key = authorized_as.is_some_and(|old| old.public_key != request.identification.public_key);
+    // Without a certificate, anyone could send a valid Key Request in another's name.
+    if request.credentials.is_none()
+        && (has_other_key || authorized_as.is_some_and(|old| old.version != Version::Bpi))
+    {
+        return Err(Fault::new(
+            ErrorCode::UNAUTHORIZED_MODEM,
+            "another device is authorized with this MAC address",
+        ));
+    }
+    let is_senders = |claim: &Claim| claim.device.mac == mac && (has_other_key || !claim.has_other_key);
+    if let Some(sid) = sid.filter(|&sid| parts.roster.claim(sid).is_some_and(is_senders)) {
+        parts.roster.renew_claim(sid, services.now.millis);
+        return Ok(Some(sid));
+    }
+    let holder = parts.roster.modem(mac).map(|holder| &holder.device);
+    let device = match holder.filter(|holder| holder.could_have_sent(sender.grant)) {
+        Some(old) if has_other_key => {
+            Device::new(services, mac, old.sids.clone(), old.stage.clone(), old.settings.clone())
+        }
+        Some(old) if !(old.is_refused() && is_early) => return Ok(None),
+        _ if !is_early => return Err(not_registered()),
+        _ => {
+            let unauthorized = |text: &str| Fault::new(ErrorCode::UNAUTHORIZED_SAID, text);
+            let sid = sid.ok_or_else(|| unauthorized("the request came with no SID"))?;
+            parts.check_sid(mac, sid).map_err(|cause| unauthorized(&cause.to_string()))?;
+            Device::new(services, mac, vec![sid], Stage::Ranged, Settings::default())
+        }
+    };
+    let sid = device.sid();
+    parts.admit(services, Claim { device, has_other_key });
+    Ok(parts.roster.claim(sid).map(|_| sid))
+}
+
+/// Checks a Key Request's HMAC, and promotes a claim that passes. An error of `None` gets no answer.
+fn authenticate(
+    parts: &mut Parts,
+    services: &mut Services,
+    sender: Sender,
+    sequence: KeySeq,
+    said: u16,
+    signature: Signature<'_>,
+) -> Result<(), Option<Fault>> {
+    let now = services.now.millis;
+    let claim = sender.grant.or(Sid::new(said)).and_then(|sid| parts.roster.claim(sid));
+    if let Some(device) = claim.map(|claim| &claim.device).filter(|device| device.mac == sender.mac)
+        && parts.privacy.verify(device, sequence, signature, now).is_ok()
+    {
+        return parts.promote(services, device.sid()).then_some(()).ok_or(None);
+    }
+    let Some(modem) = parts.roster.modem(sender.mac) else {
+        return Err(Some(Fault::new(ErrorCode::UNAUTHORIZED_MODEM, "the modem has not registered")));
+    };
+    // The real modem would hear an Auth Invalid that was meant for its clone.
+    let is_clone = parts.privacy.protects(modem)
+        && (sender.grant.is_none() || !modem.device.could_have_sent(sender.grant));
+    parts
+        .privacy
+        .verify(&modem.device, sequence, signature, now)
+        .map_err(|fault| (!is_clone).then_some(fault))
+}
+
+/// A modem enters service with its first keys.
+fn grant_keys(parts: &mut Parts, services: &mut Services, sender: Sender, said: u16) {
+    let modem = parts.roster.modem(sender.mac).filter(|modem| !modem.in_service);
+    if modem.zip(Said::new(said)).is_some_and(|(modem, said)| parts.privacy.would_create(&modem.device, said))
+    {
+        parts.enter_service(services, sender.mac);
+    }
+    if let Some(modem) = parts.roster.modem(sender.mac) {
+        parts.privacy.answer_key_request(services, &modem.device, sender, said);
+    }
+}

@@ -1,0 +1,122 @@
+//! The link part: the cable port's next hop, and the management frames that wait to go there.
+
+use std::collections::VecDeque;
+
+use sheath_dataplane::{Millis, pipeline};
+use sheath_wire::MacAddr;
+use sheath_wire::arp::Arp;
+use sheath_wire::management::Management;
+
+use crate::SECOND;
+use crate::config::DomainConfig;
+use crate::services::Services;
+
+/// How often to ask for the next hop while there is no answer.
+const RETRY: Millis = SECOND;
+/// How long an answer is believed before asking again. It stays in use meanwhile.
+const REFRESH: Millis = 60 * SECOND;
+/// The most frames that wait for room in the workers' ring: one for every modem, and some.
+const MAX_BACKLOG: usize = 20_000;
+
+pub(super) struct Link {
+    index: usize,
+    if_index: u32,
+    addresses: pipeline::Link,
+    /// Its address, and when one was first known.
+    next_hop: Option<(MacAddr, Millis)>,
+    /// When to ask by ARP. `None` if the configuration names the next hop.
+    ask_at: Option<Millis>,
+    backlog: VecDeque<Vec<u8>>,
+    unsent: u64,
+}
+
+impl Link {
+    pub(super) fn new(index: usize, config: &DomainConfig, services: &mut Services) -> Self {
+        let mut link = Self {
+            index,
+            if_index: config.if_index,
+            addresses: config.link,
+            next_hop: None,
+            ask_at: None,
+            backlog: VecDeque::new(),
+            unsent: 0,
+        };
+        match config.remote_mac {
+            Some(mac) => link.set_next_hop(services, mac),
+            None => link.ask_for_next_hop(services),
+        }
+        link
+    }
+
+    pub(super) fn addresses(&self) -> pipeline::Link {
+        self.addresses
+    }
+
+    pub(super) fn next_hop(&self) -> Option<(MacAddr, Millis)> {
+        self.next_hop
+    }
+
+    /// Whether an address is one that a modem could have.
+    pub(super) fn could_be_a_modem(&self, mac: MacAddr) -> bool {
+        mac.is_station() && mac != self.addresses.mac
+    }
+
+    /// How many frames wait to be sent.
+    pub(super) fn waiting(&self) -> usize {
+        self.backlog.len()
+    }
+
+    /// How many frames found no room to wait.
+    pub(super) fn unsent(&self) -> u64 {
+        self.unsent
+    }
+
+    pub(super) fn deadline(&self) -> Option<Millis> {
+        self.ask_at
+    }
+
+    pub(super) fn ask_for_next_hop(&mut self, services: &mut Services) {
+        let pipeline::Link { mac, local_ip, remote_ip, .. } = self.addresses;
+        services.tables.send_arp(self.index, Arp::request(mac, local_ip, remote_ip));
+        self.ask_at = Some(services.now.millis + RETRY);
+    }
+
+    pub(super) fn handle_arp(&mut self, services: &mut Services, arp: Arp) {
+        let own = self.addresses;
+        if !arp.sender_mac.is_station() || arp.sender_mac == own.mac {
+            return;
+        }
+        if !arp.is_reply && arp.target_ip == own.local_ip {
+            services.tables.send_arp(self.index, arp.reply(own.mac));
+        }
+        if arp.sender_ip == own.remote_ip && self.ask_at.is_some() {
+            if self.next_hop.is_none_or(|(known, _)| known != arp.sender_mac) {
+                tracing::info!("domain {}: {} is at {}", self.if_index, arp.sender_ip, arp.sender_mac);
+            }
+            self.set_next_hop(services, arp.sender_mac);
+            self.ask_at = Some(services.now.millis + REFRESH);
+        }
+    }
+
+    /// Queues a management message. It leaves at the next [`Self::flush`].
+    pub(super) fn send(&mut self, destination: MacAddr, message_type: u8, body: &[u8]) {
+        if self.backlog.len() >= MAX_BACKLOG {
+            self.unsent += 1;
+            return;
+        }
+        let source = self.addresses.mac;
+        self.backlog.push_back(Management { destination, source, message_type, body }.to_frame());
+    }
+
+    /// Returns whether anything went.
+    pub(super) fn flush(&mut self, services: &mut Services) -> bool {
+        let waiting = self.backlog.len();
+        while self.backlog.pop_front_if(|frame| services.tables.send_frame(self.index, frame)).is_some() {}
+        self.backlog.len() < waiting
+    }
+
+    fn set_next_hop(&mut self, services: &mut Services, mac: MacAddr) {
+        self.next_hop = Some((mac, self.next_hop.map_or(services.now.millis, |(_, since)| since)));
+        services.tables.set_next_hop(self.index, mac);
+    }
+}

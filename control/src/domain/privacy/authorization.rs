@@ -1,0 +1,253 @@
+//! Auth Info, Auth Request and the life of a modem's authorization.
+
+use openssl::rsa::Padding;
+use sheath_dataplane::Millis;
+use sheath_wire::bpkm::{AuthReply, AuthRequest, Body, ErrorCode, Fault, SaDescriptor, SaType, Version};
+use sheath_wire::{MacAddr, Suite};
+
+use super::account::{Account, Credential};
+use super::examiner::Examiner;
+use super::{Privacy, Sender, Timer};
+use crate::certs::{Certificate, Validity, rsa_public_key};
+use crate::domain::device::Device;
+use crate::domain::roster::Roster;
+use crate::records::Subject;
+use crate::services::Services;
+use crate::status::{LastRequest, Outcome, RefusedModem};
+use crate::{AuthReset, SECOND};
+
+/// The last Auth Info on a SID. It comes before any request, and so perhaps before the modem has a row.
+pub(super) struct Announcement {
+    mac: MacAddr,
+    ca: Option<u32>,
+    uncredited: u64,
+}
+
+impl Privacy {
+    pub(in crate::domain) fn handle_auth_info(
+        &mut self,
+        services: &mut Services,
+        roster: &Roster,
+        sender: Sender,
+        der: &[u8],
+    ) {
+        self.counters.auth_infos += 1;
+        let learned = services.trust.recognize(der).map(Ok).unwrap_or_else(|| {
+            let ca = Certificate::parse(der).map_err(|cause| cause.to_string())?;
+            services.trust.learn(ca, self.policy.trust_self_signed).map_err(|cause| cause.to_string())
+        });
+        let ca = learned
+            .map_err(|cause| {
+                services.warn(format_args!("ignored the CA certificate from {}: {cause}", sender.mac))
+            })
+            .ok();
+        let earlier = self.announcements.remove(&sender.grant).filter(|earlier| earlier.mac == sender.mac);
+        let mut uncredited = 1 + earlier.map_or(0, |earlier| earlier.uncredited);
+        let is_holders =
+            roster.modem(sender.mac).is_some_and(|modem| modem.device.could_have_sent(sender.grant));
+        if let Some(account) = self.accounts.get_mut(&sender.mac).filter(|_| is_holders) {
+            account.history.auth_infos += std::mem::take(&mut uncredited);
+        }
+        self.announcements.insert(sender.grant, Announcement { mac: sender.mac, ca, uncredited });
+    }
+
+    /// Answers for `applicant`, a modem or a claim, or with the reason that there is none. Returns whether it got an AK.
+    pub(in crate::domain) fn handle_auth_request(
+        &mut self,
+        services: &mut Services,
+        sender: Sender,
+        request: &AuthRequest,
+        applicant: Result<&Device, Fault>,
+        has_teks: bool,
+    ) -> bool {
+        let Sender { mac, identifier, .. } = sender;
+        self.counters.auth_requests += 1;
+        let answer = applicant.and_then(|device| self.authorize(services, sender, request, device, has_teks));
+        self.list(mac);
+        self.unsaved.extend(self.accounts.contains_key(&mac).then_some(Subject::Modem(mac)));
+        match answer {
+            Ok(None) => false,
+            Ok(Some(reply)) => {
+                self.counters.auth_replies += 1;
+                self.send(mac, identifier, Body::AuthReply(reply), None);
+                true
+            }
+            Err(fault) => {
+                self.counters.auth_rejects += 1;
+                let (code, reason) = (Some(fault.code), fault.text.clone());
+                services.report(RefusedModem { mac, if_index: self.if_index, code, reason });
+                services
+                    .warn(format_args!("refused to authorize {mac} (code {}): {}", fault.code.0, fault.text));
+                self.send(mac, identifier, Body::AuthReject(fault), None);
+                false
+            }
+        }
+    }
+
+    /// `None` only records that no reset is wanted. Returns false if there is no such modem.
+    pub(in crate::domain) fn reset_authorization(
+        &mut self,
+        services: &mut Services,
+        mac: MacAddr,
+        reset: Option<AuthReset>,
+    ) -> bool {
+        let Some(account) = self.edit(mac) else { return false };
+        account.history.last_reset = reset;
+        let Some(reset) = reset else { return true };
+        // The expiry timer stays, and ends the TEKs if the modem never comes back.
+        account.keys.clear(services.now.millis);
+        if reset == AuthReset::InvalidateTeks {
+            account.saids.clone().into_iter().for_each(|said| drop(self.replace_teks(services, said)));
+        }
+        if reset >= AuthReset::SendAuthInvalid {
+            self.send_auth_invalid(
+                mac,
+                0,
+                Fault::new(ErrorCode::UNSOLICITED, "the operator reset the authorization"),
+            );
+        }
+        true
+    }
+
+    /// Sets the lifetime, in seconds, of one modem's next AKs.
+    pub(in crate::domain) fn set_auth_lifetime(&mut self, mac: MacAddr, seconds: u32) {
+        self.edit(mac).into_iter().for_each(|account| account.history.auth_lifetime = Some(seconds));
+    }
+
+    /// In seconds.
+    pub(in crate::domain) fn auth_lifetime(&self, account: Option<&Account>) -> u32 {
+        account.and_then(|account| account.history.auth_lifetime).unwrap_or(self.policy.auth_lifetime)
+    }
+
+    pub(super) fn send_auth_invalid(&mut self, mac: MacAddr, identifier: u8, fault: Fault) {
+        self.counters.auth_invalids += 1;
+        if let Some(account) = self.accounts.get_mut(&mac) {
+            account.history.auth_invalids += 1;
+            account.history.auth_invalid = Some(fault.clone());
+        }
+        self.send(mac, identifier, Body::AuthInvalid(fault), None);
+    }
+
+    /// Sets the timer for the modem's next AK to expire.
+    pub(super) fn watch_authorization(&mut self, mac: MacAddr) {
+        if let Some(older) = self.accounts.get(&mac).and_then(|account| account.keys.live().next()) {
+            self.timers.set(Timer::AuthExpiry(mac), older.expires);
+        }
+    }
+
+    /// Returns whether that was the last AK, whose end takes the modem's own SAs with it.
+    pub(super) fn expire_authorization(&mut self, services: &mut Services, mac: MacAddr) -> bool {
+        let Some(account) = self.edit(mac) else { return false };
+        account.keys.prune(services.now.millis);
+        if !account.keys.is_empty() {
+            self.watch_authorization(mac);
+            return false;
+        }
+        let history = &mut account.history;
+        history.outcome =
+            history.outcome.filter(|&last| last == Outcome::AuthRejected).or(Some(Outcome::Expired));
+        account.credential.iter_mut().for_each(|credential| credential.certificate = None);
+        self.drop_own_associations(services, mac);
+        true
+    }
+
+    /// Returns `None` to leave the request unanswered.
+    fn authorize(
+        &mut self,
+        services: &mut Services,
+        sender: Sender,
+        request: &AuthRequest,
+        device: &Device,
+        has_teks: bool,
+    ) -> Result<Option<AuthReply>, Fault> {
+        let (mac, now) = (sender.mac, services.now.millis);
+        let shared = self.multicast.associations_of(mac);
+        let lifetime = Millis::from(self.auth_lifetime(self.account(mac))) * SECOND;
+        let (is_holder, account) = match self.accounts.get_mut(&mac).filter(|holder| holder.id == device.id) {
+            Some(holder) => (true, holder),
+            None => (false, self.claims.entry(device.id).or_insert_with(|| Account::new(device.id))),
+        };
+        let history = &mut account.history;
+        let announcement = self.announcements.get_mut(&sender.grant).filter(|last| last.mac == mac);
+        let announced_ca = announcement.map(|last| {
+            history.auth_infos += std::mem::take(&mut last.uncredited);
+            last.ca
+        });
+        history.auth_requests += 1;
+        history.certificate = request.credentials.as_ref().map(|offered| offered.certificate.clone());
+        history.validity = Validity::Unknown;
+        let version = if request.credentials.is_some() { Version::BpiPlus } else { Version::Bpi };
+        let first = history.request.as_ref().map_or(now, |last| last.first);
+        history.request =
+            Some(LastRequest { version, public_key: request.identification.public_key.clone(), first });
+
+        let examiner = Examiner { services, policy: &self.policy, sender, request, device, has_teks };
+        let credential = match examiner.examine(account, announced_ca) {
+            Ok(Some(credential)) => credential,
+            Ok(None) => return Ok(None),
+            Err(fault) => {
+                let history = &mut account.history;
+                history.auth_rejects += 1;
+                (history.auth_reject, history.outcome) = (Some(fault.clone()), Some(Outcome::AuthRejected));
+                return Err(fault);
+            }
+        };
+        let is_same = |old: Credential| {
+            (old.version, old.suite) == (credential.version, credential.suite)
+                && old.public_key == credential.public_key
+        };
+        let is_other_kind = !account.credential.replace(credential.clone()).is_some_and(is_same);
+        // An AK that went to one key must never be sent to another.
+        if is_other_kind {
+            account.keys.clear(now);
+        }
+        let reply = reply(services, sender.identifier, device, account, &credential, lifetime, &shared)?;
+        account.history.auth_replies += 1;
+        account.history.outcome = None;
+        if is_holder {
+            self.watch_authorization(mac);
+            if is_other_kind {
+                self.drop_own_associations(services, mac);
+            }
+        }
+        Ok(Some(reply))
+    }
+}
+
+/// Issues an AK, and encrypts it to the modem.
+fn reply(
+    services: &mut Services,
+    identifier: u8,
+    device: &Device,
+    account: &mut Account,
+    credential: &Credential,
+    lifetime: Millis,
+    shared: &[SaDescriptor],
+) -> Result<AuthReply, Fault> {
+    let unusable = |cause: &dyn ToString| Fault::new(ErrorCode::PERMANENT_FAILURE, &cause.to_string());
+    let public_key = rsa_public_key(&credential.public_key).map_err(|cause| unusable(&cause))?;
+    let (mut associations, mut sids) = (Vec::new(), Vec::new());
+    let padding = if credential.version == Version::BpiPlus {
+        associations.push(SaDescriptor {
+            said: device.sid().into(),
+            kind: SaType::Primary,
+            suite: credential.suite.to_wire(),
+        });
+        associations.extend(shared.iter().filter(|shared| shared.kind == SaType::Static));
+        Padding::PKCS1_OAEP
+    } else {
+        let usable = shared
+            .iter()
+            .filter(|shared| Suite::from_wire(shared.suite).is_some_and(|suite| suite.block_len() == 8));
+        sids.extend(account.own_saids(device).chain(usable.map(|shared| shared.said)));
+        Padding::PKCS1
+    };
+    let now = services.now.millis;
+    let issued = account.keys.issue(identifier, credential.version, now, lifetime, &mut *services.rng);
+    let mut encrypted_key = vec![0; public_key.size() as usize];
+    public_key
+        .public_encrypt(issued.key.secret(), &mut encrypted_key, padding)
+        .map_err(|cause| unusable(&cause))?;
+    let lifetime = ((issued.expires - now) / SECOND) as u32;
+    Ok(AuthReply { encrypted_key, lifetime, sequence: issued.sequence, associations, sids })
+}

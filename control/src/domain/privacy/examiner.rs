@@ -1,0 +1,127 @@
+//! The checks on one Auth Request.
+
+use sheath_wire::Suite;
+use sheath_wire::bpkm::{AuthRequest, ErrorCode, Fault, Version};
+
+use super::Sender;
+use super::account::{Account, Credential};
+use crate::certs::{Presented, Refusal, rsa_public_key};
+use crate::config::PrivacyPolicy;
+use crate::domain::device::{Device, Stage};
+use crate::services::Services;
+
+pub(in crate::domain) fn not_registered() -> Fault {
+    Fault::new(
+        ErrorCode::EAE_DISABLED,
+        "the modem has not registered, and early authentication is off for it",
+    )
+}
+
+pub(super) struct Examiner<'a> {
+    pub(super) services: &'a Services,
+    pub(super) policy: &'a PrivacyPolicy,
+    pub(super) sender: Sender,
+    pub(super) request: &'a AuthRequest,
+    pub(super) device: &'a Device,
+    pub(super) has_teks: bool,
+}
+
+impl Examiner<'_> {
+    /// `announced_ca` is `None` if the modem has sent no Auth Info. Returns `None` to wait for that.
+    pub(super) fn examine(
+        &self,
+        account: &mut Account,
+        announced_ca: Option<Option<u32>>,
+    ) -> Result<Option<Credential>, Fault> {
+        let (mac, public_key) = (self.sender.mac, self.request.identification.public_key.clone());
+        self.check_standing()?;
+        let Some(offered) = &self.request.credentials else {
+            let suite = self.examine_bpi_1_0()?;
+            return Ok(Some(Credential { version: Version::Bpi, public_key, suite, certificate: None }));
+        };
+        let presented = Presented {
+            der: &offered.certificate,
+            mac,
+            public_key: &public_key,
+            announced_ca: announced_ca.flatten(),
+            check_dates: self.policy.check_dates,
+            time_of_day: self.services.now.unix,
+        };
+        let certificate = match self.services.trust.validate(&presented) {
+            Ok(accepted) => accepted,
+            Err(refusal) => {
+                // The refusal is permanent, so a lost Auth Info gets one retransmission to arrive in.
+                let is_first_try =
+                    account.deferred_request.replace(self.sender.identifier) != Some(self.sender.identifier);
+                if refusal.lacks_issuer() && announced_ca.is_none() && is_first_try {
+                    return Ok(None);
+                }
+                account.history.validity = refusal.validity();
+                return Err(Fault::new(refusal.code(), &refusal.to_string()));
+            }
+        };
+        account.history.validity = certificate.validity();
+        // A modem with TEKs keeps its suite, so a forged list cannot take its SA away or weaken it.
+        let kept = account.credential.as_ref().map(|old| old.suite).filter(|_| self.has_teks);
+        let is_offered = |suite: &Suite| offered.suites.contains(&suite.to_wire());
+        let suite = match kept {
+            Some(suite) => Some(suite).filter(is_offered),
+            None => self.policy.suites.iter().copied().find(is_offered),
+        };
+        let suite = suite.ok_or_else(|| {
+            Fault::new(ErrorCode::PERMANENT_FAILURE, "the modem offers no suite that the CMTS allows for it")
+        })?;
+        Ok(Some(Credential { version: Version::BpiPlus, public_key, suite, certificate: Some(certificate) }))
+    }
+
+    /// What does not depend on the certificate.
+    fn check_standing(&self) -> Result<(), Fault> {
+        let device = self.device;
+        let AuthRequest { identification, credentials, saids } = self.request;
+        let early = self.policy.requires_eae(self.sender.mac);
+        let own = &device.sids[..if credentials.is_some() { 1 } else { device.sids.len() }];
+        // A DOCSIS 3.0 modem sends 0 in its first request, whether or not it has registered.
+        let foreign = saids.iter().find(|&&said| said != 0 && own.iter().all(|sid| sid.get() != said));
+        let (code, text) = match (&device.stage, foreign) {
+            (Stage::Refused(refused), _) => {
+                (ErrorCode::UNAUTHORIZED_MODEM, format!("registration was refused: {}", refused.reason))
+            }
+            (Stage::Ranged, _) if !early => return Err(not_registered()),
+            _ if !device.settings.privacy => (
+                ErrorCode::UNAUTHORIZED_SAID,
+                "privacy is not turned on in the modem's configuration file".into(),
+            ),
+            (_, Some(said)) => (
+                ErrorCode::UNAUTHORIZED_SAID,
+                format!("SAID {said} is not this modem's, which has SID {}", device.sid()),
+            ),
+            _ if identification.mac != self.sender.mac => {
+                let code = if credentials.is_some() {
+                    ErrorCode::PERMANENT_FAILURE
+                } else {
+                    ErrorCode::UNAUTHORIZED_MODEM
+                };
+                (code, format!("the request names MAC address {}, but came from another", identification.mac))
+            }
+            _ => return Ok(()),
+        };
+        Err(Fault::new(code, &text))
+    }
+
+    /// BPI 1.0 has no permanent failure, and no way to say that a modem has only 40-bit DES.
+    fn examine_bpi_1_0(&self) -> Result<Suite, Fault> {
+        let suite =
+            self.policy.suites.iter().copied().find(|suite| matches!(suite, Suite::Des56 | Suite::Des40));
+        let outcome = match rsa_public_key(&self.request.identification.public_key) {
+            _ if !self.policy.allow_bpi_1_0 => {
+                Err("the modem runs BPI 1.0, which has no certificates and is not allowed".into())
+            }
+            _ if self.services.trust.hot_list().contains(&self.sender.mac) => {
+                Err(Refusal::HotListed.to_string())
+            }
+            Err(cause) => Err(format!("the request is unusable: {cause}")),
+            Ok(_) => suite.ok_or_else(|| "the modem runs BPI 1.0, and the CMTS allows no DES suite".into()),
+        };
+        outcome.map_err(|text| Fault::new(ErrorCode::UNAUTHORIZED_MODEM, &text))
+    }
+}

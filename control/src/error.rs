@@ -1,0 +1,60 @@
+//! Why the control plane refuses something.
+
+use std::net::IpAddr;
+
+use sheath_dataplane::classifier::RuleError;
+use sheath_wire::{GroupId, MacAddr, Said, Sid, settings};
+
+/// Why one row or record is not valid.
+pub(crate) type Fault = Box<dyn std::error::Error + Send + Sync>;
+
+/// Why an operation or a registration is refused. Nothing has changed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    #[error("there is no MAC domain with if_index {0}")]
+    NoSuchDomain(u32),
+    #[error("there is no modem {0}")]
+    NoSuchModem(MacAddr),
+    #[error("there is no SA with SAID {0}")]
+    NoSuchAssociation(Said),
+    #[error("{0} cannot be a modem's address")]
+    NotAModemAddress(MacAddr),
+    #[error("modem {0} is authorized; remove it first if it has really restarted")]
+    Authorized(MacAddr),
+    #[error("modem {0} is not authorized for SAID {1}")]
+    NotAMember(MacAddr, Said),
+    #[error("a modem needs 1 to 16 different SIDs")]
+    SidList,
+    #[error("SID {0} is reserved for contention and broadcast grants")]
+    ReservedSid(Sid),
+    #[error("SID {0} belongs to modem {1}")]
+    SidInUse(Sid, MacAddr),
+    #[error("SID {0} is the SAID of a multicast SA")]
+    SaidIsMulticast(Said),
+    #[error("the CMTS MIC is missing or wrong, so the file was changed or signed with another secret")]
+    BadMic,
+    #[error(transparent)]
+    Settings(#[from] settings::Error),
+    #[error("privacy is mandatory, but is not turned on in the modem's configuration file")]
+    PrivacyMandatory,
+    #[error("the TEK grace time of {grace} s is not below half the TEK lifetime of {lifetime} s")]
+    GraceTooLong { grace: u32, lifetime: u32 },
+    #[error("early authentication is required, but the registration was not encrypted")]
+    EaeRequired,
+    #[error("the modem's MAC address is on the hot list")]
+    HotListed,
+    #[error("its MAC address is in use by a host behind modem {0}")]
+    MacBehindModem(MacAddr),
+    #[error("group 0 means no filtering, and cannot have rules")]
+    GroupZero,
+    #[error("rule {index} of group {group}: {cause}")]
+    Rule { group: GroupId, index: u16, cause: RuleError },
+    #[error("a multicast SA must be static or dynamic")]
+    MulticastPrimary,
+    #[error("{0} and its mask cover addresses that are not multicast")]
+    NotMulticast(IpAddr),
+    #[error("another row gives SAID {0} a different type or suite")]
+    SaidDisagrees(Said),
+    #[error("modem {0} is already authorized for 48 multicast SAs")]
+    TooManyAssociations(MacAddr),
+}
