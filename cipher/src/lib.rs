@@ -25,6 +25,7 @@ mod batch;
 mod crc;
 mod crc_tables;
 mod des_standard;
+mod des_tables;
 mod lanes;
 mod portable;
 mod prefetch;

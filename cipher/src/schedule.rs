@@ -5,7 +5,7 @@ use sheath_wire::{Suite, TrafficKey};
 use zeroize::{Zeroize, ZeroizeOnDrop};
 
 use super::des_standard::{KEY_ROWS, key_rows};
-use super::{avx2, avx512};
+use super::des_tables::{avx2, avx512};
 
 /// The round keys of each AES key size.
 pub(super) const AES128: usize = 11;
@@ -37,8 +37,8 @@ impl Schedule {
         schedule.iv[..key.iv().len()].copy_from_slice(key.iv());
         match key.key().try_into() {
             Ok(des_key) => {
-                key_rows(des_key, &avx512::des_tables::KEY_BITS, schedule.rows.as_flattened_mut());
-                key_rows(des_key, &avx2::des_tables::KEY_BITS, schedule.inverse_rows.as_flattened_mut());
+                key_rows(des_key, &avx512::KEY_BITS, schedule.rows.as_flattened_mut());
+                key_rows(des_key, &avx2::KEY_BITS, schedule.inverse_rows.as_flattened_mut());
                 schedule.rows[DES_KEY][..8].copy_from_slice(des_key);
             }
             Err(_) => schedule.expand_aes(key.key()),

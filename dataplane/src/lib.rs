@@ -2,9 +2,11 @@
 //!
 //! Once built, nothing that a worker runs takes a lock, allocates, or makes a system call.
 
+mod address;
 pub mod classifier;
 mod counters;
 mod drops;
+mod modem_id;
 pub mod pipeline;
 mod queues;
 pub mod tables;

@@ -10,7 +10,7 @@ use sheath_wire::mac::MAX_MAC_FRAME;
 use sheath_wire::{MAX_FRAME, MacAddr, Said, Sid};
 
 use crate::DropReason;
-use crate::tables::ModemId;
+use crate::modem_id::ModemId;
 
 const MESSAGES: usize = 512;
 const EVENTS: usize = 1024;

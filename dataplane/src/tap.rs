@@ -13,7 +13,6 @@ use sheath_wire::packet::Content;
 use sheath_wire::{GroupId, KeySeq, MacAddr, Said, Sid};
 
 use crate::classifier::Action;
-use crate::tables::View;
 use crate::{Direction, DropReason};
 
 const QUEUE: usize = 4096;
@@ -127,25 +126,21 @@ impl Tap {
     }
 
     #[cold]
-    pub(crate) fn trace(&self, view: &View<'_>, direction: Direction, modem: Option<Sid>, mut trace: Trace) {
-        trace.filter = view.last_filter.take();
-        trace.modem =
-            modem.and_then(|sid| view.modem(sid)).map(|modem| (modem.profile.mac, modem.profile.sid));
+    pub(crate) fn trace(&self, domain: usize, direction: Direction, trace: Trace) {
         let macs = trace.frame.iter().flat_map(|frame| frame.macs).chain(trace.modem.map(|modem| modem.0));
         if !self.selection.captures && self.wants(macs) {
-            self.record(view, direction, &[], Some(trace));
+            self.record(domain, direction, &[], Some(trace));
         }
     }
 
     #[cold]
-    pub(crate) fn capture(&self, view: &View<'_>, direction: Direction, modem: Option<Sid>, frame: &[u8]) {
+    pub(crate) fn capture(&self, domain: usize, direction: Direction, owner: Option<MacAddr>, frame: &[u8]) {
         let header = Header::parse(frame).ok().filter(|header| header.kind != Kind::Fragment);
         let body = header.and_then(|header| header.body(frame)).unwrap_or_default();
-        let owner = modem.and_then(|sid| view.modem(sid)).map(|modem| modem.profile.mac);
         if self.selection.captures
             && self.wants([MacAddr::at(body, 0), MacAddr::at(body, 6), owner].into_iter().flatten())
         {
-            self.record(view, direction, frame, None);
+            self.record(domain, direction, frame, None);
         }
     }
 
@@ -153,17 +148,13 @@ impl Tap {
         self.selection.mac.is_none_or(|wanted| macs.any(|mac| mac == wanted))
     }
 
-    fn record(&self, view: &View<'_>, direction: Direction, frame: &[u8], trace: Option<Trace>) {
+    fn record(&self, domain: usize, direction: Direction, frame: &[u8], trace: Option<Trace>) {
         if self.claimed.fetch_add(1, Relaxed) >= self.selection.count {
             return;
         }
         let frame = frame[..frame.len().min(MAX_MAC_FRAME)].try_into().unwrap_or_default();
         // The clock is read in the vDSO, not by a system call.
-        if self
-            .records
-            .push(Record { time: SystemTime::now(), domain: view.index, direction, frame, trace })
-            .is_err()
-        {
+        if self.records.push(Record { time: SystemTime::now(), domain, direction, frame, trace }).is_err() {
             self.missed.fetch_add(1, Relaxed);
         }
         self.finished.fetch_add(1, AcqRel);

@@ -2,9 +2,9 @@
 
 use std::net::Ipv4Addr;
 
-use crate::packet::ETHERTYPE_ARP;
 use crate::{MacAddr, array_at};
 
+pub(crate) const ETHERTYPE: u16 = 0x0806;
 /// Ethernet, IPv4, and the lengths of their addresses.
 const FORMAT: [u8; 6] = [0, 1, 8, 0, 6, 4];
 /// An ARP frame, padded to Ethernet's minimum.
@@ -56,7 +56,7 @@ impl Arp {
         let mut frame = [0; FRAME_LEN];
         frame[..6].copy_from_slice(&destination.0);
         frame[6..12].copy_from_slice(&self.sender_mac.0);
-        frame[12..14].copy_from_slice(&ETHERTYPE_ARP.to_be_bytes());
+        frame[12..14].copy_from_slice(&ETHERTYPE.to_be_bytes());
         frame[14..20].copy_from_slice(&FORMAT);
         frame[21] = 1 + u8::from(self.is_reply);
         frame[22..28].copy_from_slice(&self.sender_mac.0);

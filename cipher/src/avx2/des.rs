@@ -1,4 +1,4 @@
-//! DES-CBC on 32 packets at once, one byte lane each. See `des_tables` for the representation.
+//! DES-CBC on 32 packets at once, one byte lane each. See `des_tables::avx2` for the representation.
 //!
 //! An S-box is four shuffles and three blends. No address and no branch depends on a key or on data.
 #![allow(unsafe_code)]
@@ -8,8 +8,8 @@ use std::mem::offset_of;
 
 use zeroize::Zeroize;
 
-use super::des_tables::{ENTERS, Linear, POSITIONS, TABLES};
 use crate::des_standard::{KEY_ROWS, half_bit};
+use crate::des_tables::avx2::{ENTERS, Linear, POSITIONS, TABLES};
 use crate::lanes::{Chunks, LaneCipher};
 use crate::prefetch::prefetch;
 use crate::tasks::CHUNK;

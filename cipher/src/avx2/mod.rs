@@ -4,7 +4,6 @@
 mod aes;
 mod crc;
 mod des;
-pub(super) mod des_tables;
 mod vector;
 
 use std::arch::x86_64::{__m128i, __m256i};

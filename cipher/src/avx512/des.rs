@@ -1,4 +1,4 @@
-//! DES-CBC on 64 packets at once, one byte lane each. See `des_tables` for the representation.
+//! DES-CBC on 64 packets at once, one byte lane each. See `des_tables::avx512` for the representation.
 //!
 //! A round is 8 permutes, 24 selects and 8 XORs. No address and no branch depends on a key or on data.
 #![allow(unsafe_code)]
@@ -8,9 +8,9 @@ use std::mem::offset_of;
 
 use zeroize::Zeroize;
 
-use super::des_tables::{LEAVES, SBOX_AT, TABLES};
 use super::{XOR3, load_blocks, store_blocks, swap_quarters};
 use crate::des_standard::KEY_ROWS;
+use crate::des_tables::avx512::{LEAVES, SBOX_AT, TABLES};
 use crate::lanes::{Chunks, LaneCipher};
 use crate::tasks::CHUNK;
 use crate::{Direction, Schedule};

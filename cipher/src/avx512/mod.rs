@@ -4,7 +4,6 @@
 mod aes;
 pub(super) mod crc;
 mod des;
-pub(super) mod des_tables;
 
 use std::arch::x86_64::*;
 

@@ -9,36 +9,11 @@ use sheath_dataplane::tables::MaskedAddress;
 use sheath_wire::packet::{TCP, UDP};
 
 use super::Remarks;
-use super::lines::Line;
+use super::lines::{KEYWORDS, Line};
 
-/// Each keyword, and how many values follow it.
-const KEYWORDS: [(&str, usize); 17] = [
-    ("src-ip", 1),
-    ("src-mask", 1),
-    ("dest-ip", 1),
-    ("dest-mask", 1),
-    ("v6-src-address", 1),
-    ("v6-src-pfxlen", 1),
-    ("v6-dest-address", 1),
-    ("v6-dest-pfxlen", 1),
-    ("ip-version", 1),
-    ("ip-proto", 1),
-    ("ip-tos", 2),
-    ("src-port", 1),
-    ("dest-port", 1),
-    ("tcp-flags", 2),
-    ("match-action", 1),
-    ("status", 1),
-    ("log", 0),
-];
 const ANY_PROTOCOL: u32 = 256;
 const TCP_OR_UDP: u32 = 257;
 const ANY_PORT: u32 = 65_536;
-
-/// Whether a word is a keyword, or what is left of one that was cut in two.
-pub(super) fn is_keyword_end(word: &str) -> bool {
-    KEYWORDS.iter().any(|(keyword, _)| keyword.ends_with(word))
-}
 
 #[derive(Default)]
 pub(super) struct Draft<'a> {

@@ -3,6 +3,27 @@
 use sheath_dataplane::classifier::RuleIndex;
 use sheath_wire::GroupId;
 
+/// Each keyword of a rule, and how many values follow it.
+pub(super) const KEYWORDS: [(&str, usize); 17] = [
+    ("src-ip", 1),
+    ("src-mask", 1),
+    ("dest-ip", 1),
+    ("dest-mask", 1),
+    ("v6-src-address", 1),
+    ("v6-src-pfxlen", 1),
+    ("v6-dest-address", 1),
+    ("v6-dest-pfxlen", 1),
+    ("ip-version", 1),
+    ("ip-proto", 1),
+    ("ip-tos", 2),
+    ("src-port", 1),
+    ("dest-port", 1),
+    ("tcp-flags", 2),
+    ("match-action", 1),
+    ("status", 1),
+    ("log", 0),
+];
+
 /// A line of the file, numbered from 1.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Line<'a> {
@@ -56,6 +77,11 @@ pub(super) fn statements(text: &str) -> Vec<(Line<'_>, Statement)> {
         ));
     }
     found
+}
+
+/// Whether a word is a keyword, or what is left of one that was cut in two.
+fn is_keyword_end(word: &str) -> bool {
+    KEYWORDS.iter().any(|(keyword, _)| keyword.ends_with(word))
 }
 
 fn read_line(raw: &str, block: &mut Block) -> Option<Statement> {
@@ -122,7 +148,7 @@ fn continuation(raw: &str, last_rule: Option<(GroupId, RuleIndex)>) -> Option<St
     let ((group, index), words) =
         (last_rule?, owned(&raw.to_lowercase().split_whitespace().collect::<Vec<_>>()));
     let first = words.first()?;
-    let continues = super::draft::is_keyword_end(first) || first.starts_with(|c: char| c.is_ascii_digit());
+    let continues = is_keyword_end(first) || first.starts_with(|c: char| c.is_ascii_digit());
     continues.then_some(Statement::Rule { group, index, words, negated: false })
 }
 

@@ -12,8 +12,6 @@ use sheath_wire::bpkm::printable;
 use x509_parser::oid_registry::{OID_PKCS1_RSAENCRYPTION, OID_PKCS1_SHA1WITHRSA, OID_PKCS1_SHA256WITHRSA};
 use x509_parser::prelude::*;
 
-use super::date;
-
 const RSA_BITS: RangeInclusive<i32> = 768..=4096;
 /// Keeps a stranger's key from making a public-key operation slow.
 const EXPONENT_BITS: RangeInclusive<i32> = 2..=33;
@@ -288,4 +286,10 @@ impl RevocationList {
             )?,
         })
     }
+}
+
+/// As YYYY-MM-DD.
+pub(crate) fn date(unix: i64) -> String {
+    ASN1Time::from_timestamp(unix)
+        .map_or_else(|_| unix.to_string(), |time| time.to_datetime().date().to_string())
 }

@@ -5,9 +5,8 @@ mod resumption;
 mod store;
 mod validation;
 
-pub(crate) use certificate::rsa_public_key;
 pub use certificate::{Certificate, Facts, ParseError, RevocationList};
+pub(crate) use certificate::{date, rsa_public_key};
 pub(crate) use resumption::Issuers;
 pub use store::{Authority, Source, Trust, TrustError, TrustStore};
-pub(crate) use validation::date;
 pub use validation::{Accepted, Flaw, Presented, Refusal, Validity};

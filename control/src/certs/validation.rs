@@ -6,8 +6,8 @@ use std::sync::Arc;
 use serde::Serialize;
 use sheath_wire::MacAddr;
 use sheath_wire::bpkm::ErrorCode;
-use x509_parser::time::ASN1Time;
 
+use super::certificate::date;
 use super::{Authority, Certificate, ParseError, Trust, TrustStore};
 
 /// The most CAs between a modem and its anchor, both included.
@@ -291,10 +291,4 @@ impl<'a> Search<'a> {
             _ => Ok(()),
         }
     }
-}
-
-/// As YYYY-MM-DD.
-pub(crate) fn date(unix: i64) -> String {
-    ASN1Time::from_timestamp(unix)
-        .map_or_else(|_| unix.to_string(), |time| time.to_datetime().date().to_string())
 }

@@ -1,6 +1,7 @@
 //! Filter groups, compiled on the control side for the workers to search.
 
 mod bitset;
+mod hidden;
 mod pattern;
 mod rule;
 mod scan;
@@ -10,8 +11,9 @@ use std::sync::Arc;
 
 use bitset::Bitsets;
 use crossbeam_utils::CachePadded;
+pub use hidden::hidden_rules;
 use pattern::{Pattern, V4, V6};
-pub use rule::{Action, MaskedByte, Rule, RuleError, RuleIndex, Rules, hidden_rules};
+pub use rule::{Action, MaskedByte, Rule, RuleError, RuleIndex, Rules};
 use scan::{MAX_SCAN, Scan};
 use sheath_wire::packet::{Addresses, Ip};
 use vector::Vectors;

@@ -5,8 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use sheath_wire::packet::{TCP, UDP};
 
-use super::pattern::{Pattern, V4, V6};
-use crate::tables::MaskedAddress;
+use crate::address::MaskedAddress;
 
 /// A group's rules. They run in ascending index, and the first match decides.
 pub type Rules = BTreeMap<RuleIndex, Rule>;
@@ -95,19 +94,4 @@ impl Rule {
             _ => Ok(()),
         }
     }
-}
-
-/// Each rule that can never match, with an earlier one that takes its packets.
-pub fn hidden_rules(rules: &Rules) -> Vec<(RuleIndex, RuleIndex)> {
-    /// For each rule that can match the family, the first earlier rule that covers it.
-    fn covering<const N: usize>(rules: &Rules) -> BTreeMap<RuleIndex, Option<RuleIndex>> {
-        let patterns: Vec<_> =
-            rules.iter().filter_map(|(&index, rule)| Some((index, Pattern::<N>::of(rule)?))).collect();
-        let first =
-            |place: usize| patterns[..place].iter().find(|(_, earlier)| earlier.covers(&patterns[place].1));
-        (0..patterns.len()).map(|place| (patterns[place].0, first(place).map(|earlier| earlier.0))).collect()
-    }
-    let families = [covering::<V4>(rules), covering::<V6>(rules)];
-    let hider = |index| families.iter().filter_map(|family| family.get(index).copied()).min().flatten();
-    rules.keys().filter_map(|index| Some((*index, hider(index)?))).collect()
 }

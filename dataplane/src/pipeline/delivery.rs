@@ -51,7 +51,7 @@ impl<'a> Origin<'a> {
         if let Some(tap) = view.tap {
             let trace =
                 Trace { grant: self.sid, key: self.key, frame, dropped: outcome.err(), ..Trace::default() };
-            tap.trace(view, Direction::Upstream, modem, trace);
+            view.trace(tap, Direction::Upstream, modem, trace);
         }
     }
 }

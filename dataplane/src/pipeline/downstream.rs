@@ -138,8 +138,8 @@ impl Downstream {
             let (frame, verdict) = (&mut batch[place], &mut verdicts[place]);
             let decision = decide(view, frame.bytes(), verdict);
             if let Some(tap) = view.tap {
-                tap.trace(
-                    view,
+                view.trace(
+                    tap,
                     Direction::Downstream,
                     verdict.modem,
                     verdict.trace(view, frame.bytes(), decision),

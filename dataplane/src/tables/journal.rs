@@ -76,7 +76,7 @@ impl Journal {
 
 impl Sighting {
     fn pack(&self) -> [u64; 4] {
-        let address = self.address.map_or(0, super::modem::address_bits);
+        let address = self.address.map_or(0, crate::address::address_bits);
         let flags = (self.host.host_type as u64) << 1 | u64::from(self.host.dhcp_only);
         let modem = self.modem.0 << 16 | u64::from(self.sid.get());
         [modem, flags << 48 | self.host.mac.to_bits(), (address >> 64) as u64, address as u64]

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use sheath_wire::{KeySeq, Said, TrafficKey};
 
 use super::ModemId;
-use super::modem::address_bits;
 use crate::Millis;
+use crate::address::MaskedAddress;
 use crate::cipher::Schedule;
 
 /// The two TEKs of one SA, older first. All that choosing between them reads is in the first cache line.
@@ -36,54 +36,6 @@ impl Keys {
     pub(crate) fn for_upstream(&self, sequence: KeySeq, now: Millis) -> Option<&Schedule> {
         let which = usize::from(sequence == self.sequences[1]);
         (sequence == self.sequences[which] && now < self.expiries[which]).then(|| &self.schedules[which])
-    }
-}
-
-/// An address with a mask of the same family. It matches where the masked bits are equal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct MaskedAddress {
-    address: IpAddr,
-    mask: IpAddr,
-}
-
-/// Why an address and a mask do not go together.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum MaskError {
-    #[error("the address and its mask are of different families")]
-    Families,
-    #[error("an IPv4 mask must be contiguous from the left")]
-    Holes,
-}
-
-impl MaskedAddress {
-    pub fn new(address: IpAddr, mask: IpAddr) -> Result<Self, MaskError> {
-        match mask {
-            _ if address.is_ipv4() != mask.is_ipv4() => Err(MaskError::Families),
-            IpAddr::V4(mask) if mask.to_bits().leading_ones() != mask.to_bits().count_ones() => {
-                Err(MaskError::Holes)
-            }
-            _ => Ok(Self { address, mask }),
-        }
-    }
-
-    pub fn address(&self) -> IpAddr {
-        self.address
-    }
-
-    pub fn mask(&self) -> IpAddr {
-        self.mask
-    }
-
-    #[inline]
-    pub fn matches(&self, address: IpAddr) -> bool {
-        let difference = address_bits(address) ^ address_bits(self.address);
-        address.is_ipv4() == self.address.is_ipv4() && difference & address_bits(self.mask) == 0
-    }
-}
-
-impl From<ipnet::IpNet> for MaskedAddress {
-    fn from(net: ipnet::IpNet) -> Self {
-        Self { address: net.addr(), mask: net.netmask() }
     }
 }
 

@@ -13,17 +13,19 @@ use std::sync::atomic::{self, AtomicBool, AtomicU64};
 use index::Index;
 use journal::Journal;
 pub use journal::Sighting;
-pub use keys::{Keys, MaskError, MaskedAddress, MulticastMap};
-pub use modem::{Bindings, Host, Modem, ModemId, Policy, Profile, Protection, is_exclusive};
+pub use keys::{Keys, MulticastMap};
+pub use modem::{Bindings, Host, Modem, Policy, Profile, Protection, is_exclusive};
 use publish::Slot;
 pub(crate) use publish::prefetch;
 use sheath_wire::{GroupId, Sid};
 pub use view::{Reader, View};
 pub use writer::Writer;
 
+pub use crate::address::{MaskError, MaskedAddress};
 use crate::cipher::{Kernel, Unsupported};
 use crate::classifier::Group;
 use crate::counters::Counters;
+pub use crate::modem_id::ModemId;
 use crate::queues::Queues;
 use crate::tap::Tap;
 

@@ -10,11 +10,9 @@ use sheath_wire::settings::MAX_ADDRESSES;
 use sheath_wire::{GroupId, MacAddr, Said, Sid};
 use smallvec::SmallVec;
 
+use crate::address::address_bits;
+use crate::modem_id::ModemId;
 use crate::{Direction, Millis};
-
-/// Names one registration of a modem, so that a SID's next owner is never taken for its last.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ModemId(pub(super) u64);
 
 /// How a modem's traffic is protected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -220,15 +218,6 @@ impl Modem {
 /// subscriber's only lets its modem use the addresses in it that nobody holds.
 pub fn is_exclusive(net: IpNet) -> bool {
     net.addr().is_ipv4() || net.prefix_len() >= 48
-}
-
-/// An address as IPv6, with IPv4 mapped into it.
-#[inline]
-pub(super) fn address_bits(address: IpAddr) -> u128 {
-    match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
-        IpAddr::V6(address) => address.to_bits(),
-    }
 }
 
 /// Two words take less padding than one `u128`.

@@ -13,7 +13,7 @@ use super::{Domain, Keys, Modem, ModemId, MulticastMap, Sighting, Tables};
 use crate::classifier::Action;
 use crate::counters::Counters;
 use crate::queues::Queues;
-use crate::tap::{Filtering, Tap};
+use crate::tap::{Filtering, Tap, Trace};
 use crate::{Direction, DropReason, Millis, Stage};
 
 /// One worker's right to read the tables.
@@ -49,10 +49,10 @@ pub struct View<'a> {
     pub(crate) now: Millis,
     lap_start: Cell<u64>,
     /// The domain's place in the tables.
-    pub(crate) index: usize,
+    index: usize,
     pub(crate) tap: Option<&'a Tap>,
     /// Kept only for a tap, which takes it.
-    pub(crate) last_filter: Cell<Option<Filtering>>,
+    last_filter: Cell<Option<Filtering>>,
 }
 
 impl<'a> View<'a> {
@@ -139,8 +139,23 @@ impl<'a> View<'a> {
     #[inline(always)]
     pub(crate) fn capture(&self, direction: Direction, modem: Option<Sid>, frame: &[u8]) {
         if let Some(tap) = self.tap {
-            tap.capture(self, direction, modem, frame);
+            tap.capture(self.index, direction, self.named(modem).map(|(mac, _)| mac), frame);
         }
+    }
+
+    /// Gives a trace what the stages decided, with the modem and the filter that the frame met.
+    #[cold]
+    pub(crate) fn trace(&self, tap: &Tap, direction: Direction, modem: Option<Sid>, trace: Trace) {
+        tap.trace(
+            self.index,
+            direction,
+            Trace { filter: self.last_filter.take(), modem: self.named(modem), ..trace },
+        );
+    }
+
+    #[cold]
+    fn named(&self, modem: Option<Sid>) -> Option<(MacAddr, Sid)> {
+        self.modem(modem?).map(|modem| (modem.profile.mac, modem.profile.sid))
     }
 
     /// Charges the time since the last call to `stage`.

@@ -6,11 +6,11 @@ use std::net::{IpAddr, Ipv6Addr};
 
 pub use build::{Datagram, Transport};
 
-use crate::arp::Arp;
+use crate::arp::{self, Arp};
 use crate::{array_at, u16_at};
 
 pub const ETHERTYPE_IPV4: u16 = 0x0800;
-pub const ETHERTYPE_ARP: u16 = 0x0806;
+pub const ETHERTYPE_ARP: u16 = arp::ETHERTYPE;
 pub const ETHERTYPE_IPV6: u16 = 0x86dd;
 pub const IGMP: u8 = 2;
 pub const TCP: u8 = 6;

@@ -8,29 +8,29 @@
 use crate::des_standard::{KEY_ROWS, KeyBits, S, half_bit, key_bit, source};
 
 /// The butterfly node that each S-box's output enters. Node `b` leaves as byte `b`.
-pub(super) const ENTERS: [usize; 8] = [1, 0, 3, 3, 2, 0, 2, 1];
+pub(crate) const ENTERS: [usize; 8] = [1, 0, 3, 3, 2, 0, 2, 1];
 /// Where each bit of a half is in its byte. A nibble stays together. A search found these, with an outer input at the
 /// top of each byte, where a blend reads it without a shift.
 #[rustfmt::skip]
-pub(super) const POSITIONS: [u8; 32] = [
+pub(crate) const POSITIONS: [u8; 32] = [
     7, 6, 4, 5, 2, 0, 1, 3,  0, 3, 1, 2, 7, 5, 6, 4,  1, 3, 0, 2, 7, 6, 4, 5,  7, 6, 5, 4, 2, 1, 3, 0,
 ];
 
 /// A linear map of bytes, as what each low nibble and each high nibble adds.
-pub(super) type Linear = [[u8; 16]; 2];
+pub(crate) type Linear = [[u8; 16]; 2];
 
 /// Everything that the kernel looks up.
-pub(super) struct Tables {
+pub(crate) struct Tables {
     /// Each S-box's rows, with the bits of columns and values in their routed positions.
-    pub(super) substitute: [[[u8; 16]; 4]; 8],
+    pub(crate) substitute: [[[u8; 16]; 4]; 8],
     /// For each stage and node, the bits that it takes from its partner.
-    pub(super) crossing: [[u8; 4]; 2],
+    pub(crate) crossing: [[u8; 4]; 2],
     /// From each byte of a half to its [`POSITIONS`], and back.
-    pub(super) arrange: [Linear; 4],
-    pub(super) restore: [Linear; 4],
+    pub(crate) arrange: [Linear; 4],
+    pub(crate) restore: [Linear; 4],
 }
 
-pub(super) const TABLES: Tables = {
+pub(crate) const TABLES: Tables = {
     let (substitute, unmapped) = ([[[0; 16]; 4]; 8], [[[0; 16]; 2]; 4]);
     let mut tables = Tables { substitute, crossing: [[0; 4]; 2], arrange: unmapped, restore: unmapped };
     let (mut occupied, mut bit) = ([[0_u8; 4]; 2], 0);

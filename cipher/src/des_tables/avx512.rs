@@ -9,7 +9,7 @@ use crate::des_standard::{KEY_ROWS, KeyBits, S, half_bit, key_bit, source};
 /// The butterfly node that each S-box's output enters.
 const ENTERS: [usize; 8] = [3, 7, 1, 0, 4, 6, 5, 2];
 /// The S-box whose output enters each node.
-pub(super) const SBOX_AT: [usize; 8] = {
+pub(crate) const SBOX_AT: [usize; 8] = {
     let (mut inverse, mut sbox) = ([0; 8], 0);
     while sbox < 8 {
         inverse[ENTERS[sbox]] = sbox;
@@ -18,7 +18,7 @@ pub(super) const SBOX_AT: [usize; 8] = {
     inverse
 };
 /// The node that each S-box's input leaves.
-pub(super) const LEAVES: [usize; 8] = [2, 1, 4, 5, 0, 6, 7, 3];
+pub(crate) const LEAVES: [usize; 8] = [2, 1, 4, 5, 0, 6, 7, 3];
 /// The bit position of each S-box's six inputs, in E's order. Of the routings that a random search found,
 /// this one needs the fewest distinct masks, four, so that all of them stay in registers.
 const POSITIONS: [[u8; 6]; 8] = [
@@ -34,18 +34,18 @@ const POSITIONS: [[u8; 6]; 8] = [
 
 /// Everything that the kernel looks up.
 #[repr(C, align(64))]
-pub(super) struct Tables {
+pub(crate) struct Tables {
     /// Each S-box, with its input and output bits in their routed positions.
-    pub(super) substitute: [[u8; 64]; 8],
+    pub(crate) substitute: [[u8; 64]; 8],
     /// For each stage and node, the bits that it takes from its partner.
-    pub(super) crossing: [[u8; 8]; 3],
+    pub(crate) crossing: [[u8; 8]; 3],
     /// GFNI matrices from a byte of a half, with one bit of its neighbour, to an S-box's input.
-    pub(super) expand: [u64; 8],
+    pub(crate) expand: [u64; 8],
     /// GFNI matrices from an S-box's input back to its four bits of the half.
-    pub(super) compress: [u64; 8],
+    pub(crate) compress: [u64; 8],
 }
 
-pub(super) const TABLES: Tables = derive();
+pub(crate) const TABLES: Tables = derive();
 
 const fn derive() -> Tables {
     let mut tables =
