@@ -30,6 +30,7 @@ mod lanes;
 mod portable;
 mod prefetch;
 mod schedule;
+mod self_test;
 mod tasks;
 
 use std::fmt;
@@ -39,6 +40,7 @@ use avx512::Avx512;
 use batch::Batch;
 pub use crc::Crc;
 pub use schedule::Schedule;
+pub use self_test::SelfTestError;
 use serde::{Deserialize, Serialize};
 
 /// The instruction set that the ciphers and the classifier use.

@@ -71,6 +71,12 @@ impl Daemon {
         tracing::info!("ciphers and classifier use the {kernel} kernel");
         let layout = Layout { domains: ports.len(), workers: cores.workers.len(), max_hosts, kernel };
         let (writer, readers) = tables::create(layout).map_err(Failure::usage)?;
+        // Before this run is counted, so that a start with another kernel is still warm.
+        kernel.self_test().map_err(|cause| {
+            Failure::Failed(format!(
+                "{cause}. The processor or this binary is faulty. To go on, choose another kernel with dpdk.kernel"
+            ))
+        })?;
         let (mut lanes, mut monitors) = (Vec::new(), Vec::new());
         for (index, (domain, ports)) in provisions.config.domains.iter().zip(ports).enumerate() {
             monitors.extend(ports.monitors);
