@@ -10,6 +10,20 @@ pub const REG_RSP: u8 = 7;
 pub const BPKM_REQ: u8 = 12;
 pub const BPKM_RSP: u8 = 13;
 pub const REG_ACK: u8 = 14;
+pub const DSA_REQ: u8 = 15;
+pub const DSA_RSP: u8 = 16;
+pub const DSA_ACK: u8 = 17;
+pub const DSC_REQ: u8 = 18;
+pub const DSC_RSP: u8 = 19;
+pub const DSC_ACK: u8 = 20;
+pub const DSD_REQ: u8 = 21;
+pub const DSD_RSP: u8 = 22;
+pub const DCC_REQ: u8 = 23;
+pub const DCC_RSP: u8 = 24;
+pub const DCC_ACK: u8 = 25;
+pub const DBC_REQ: u8 = 36;
+pub const DBC_RSP: u8 = 37;
+pub const DBC_ACK: u8 = 38;
 pub const REG_REQ_MP: u8 = 44;
 pub const REG_RSP_MP: u8 = 45;
 
@@ -44,8 +58,8 @@ impl<'a> Management<'a> {
     /// The message followed by its CRC.
     pub fn to_pdu(&self) -> Vec<u8> {
         let version = match self.message_type {
-            REG_ACK => 2,
-            REG_REQ_MP | REG_RSP_MP => 4,
+            REG_ACK..=DCC_ACK => 2,
+            DBC_REQ..=DBC_ACK | REG_REQ_MP | REG_RSP_MP => 4,
             _ => 1,
         };
         let length = ((self.wire_len() - LLC) as u16).to_be_bytes();

@@ -1,15 +1,37 @@
 //! Registration messages: REG-REQ, REG-RSP and their multipart forms.
 
+use std::net::{Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
 use crate::management::{REG_REQ, REG_REQ_MP, REG_RSP, REG_RSP_MP};
+use crate::settings::{self, CAPABILITIES, exact, nested};
+use crate::tlv::Tlv;
 use crate::u16_at;
 
-/// Response codes.
+/// Response codes (MULPI C.4).
 pub const OKAY: u8 = 0;
 /// An authentication failure in DOCSIS 1.0, and "other" since.
 pub const REJECT_OTHER: u8 = 1;
 /// A class of service failure in DOCSIS 1.0, and an unrecognized setting since.
 pub const REJECT_SETTING: u8 = 2;
+/// The CMTS is short of something, and the request may succeed later.
+pub const REJECT_TEMPORARY: u8 = 3;
+/// Policy or capability forbids it until someone changes the configuration.
+pub const REJECT_PERMANENT: u8 = 4;
+pub const REJECT_MISSING_PARAMETER: u8 = 8;
+/// A wrong MIC, HMAC digest, provisioned address or timestamp.
 pub const REJECT_AUTHENTICATION: u8 = 11;
+/// A TLV's length is wrong.
+pub const REJECT_SYNTAX: u8 = 204;
+
+/// How long a modem has between getting its file and registering. A CMTS may allow more (MULPI Annex B).
+pub const CONFIGURATION_PROCESSING_TIME: Duration = Duration::from_secs(30);
+
+const TIMESTAMP: u8 = 19;
+const MODEM_IPV4: u8 = 20;
+const MODEM_IPV6: u8 = 59;
+const PACKET_LENGTH: u8 = 48;
+const SECONDS_FROM_1900_TO_1970: u32 = 2_208_988_800;
 
 /// One of the parts of a multipart message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -74,9 +96,89 @@ impl Response {
     }
 }
 
+/// What a registration says of the modem itself, for the CMTS to check or respect.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Claims {
+    /// TLV 19: when the file was sent, in seconds since 1900. It wraps in 2036.
+    pub timestamp: Option<u32>,
+    /// TLV 20: the address that the file was sent to.
+    pub ipv4: Option<Ipv4Addr>,
+    /// TLV 59: the same for IPv6.
+    pub ipv6: Option<Ipv6Addr>,
+    /// TLV 5.48: the longest PDU that the modem takes, with its CRC. Every modem takes 1,522 bytes.
+    pub max_frame: Option<u16>,
+}
+
+impl Claims {
+    pub fn from_tlvs(tlvs: &[Tlv<'_>]) -> Result<Self, settings::Error> {
+        let mut claims = Self::default();
+        for tlv in tlvs {
+            match tlv.kind {
+                TIMESTAMP => claims.timestamp = Some(u32::from_be_bytes(exact(tlv, "4")?)),
+                MODEM_IPV4 => claims.ipv4 = Some(exact::<4>(tlv, "4")?.into()),
+                MODEM_IPV6 => claims.ipv6 = Some(exact::<16>(tlv, "16")?.into()),
+                CAPABILITIES => {
+                    for sub in nested(tlv)?.iter().filter(|sub| sub.kind == PACKET_LENGTH) {
+                        let expected = "2 in its sub-TLV 48";
+                        let wrong =
+                            settings::Error::Length { kind: CAPABILITIES, len: sub.value.len(), expected };
+                        let len = u16::from_be_bytes(sub.value.try_into().map_err(|_| wrong)?);
+                        claims.max_frame = (len != 0).then_some(len);
+                    }
+                }
+                _ => {}
+            }
+        }
+        Ok(claims)
+    }
+
+    /// Seconds from the timestamp to the Unix time `now`, negative if it is ahead. Right across the wrap.
+    pub fn age(&self, now: i64) -> Option<i32> {
+        Some(timestamp(now).wrapping_sub(self.timestamp?).cast_signed())
+    }
+}
+
+/// A Unix time as the value of TLV 19.
+pub fn timestamp(unix: i64) -> u32 {
+    (unix as u32).wrapping_add(SECONDS_FROM_1900_TO_1970)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn claims(bytes: &[u8]) -> Result<Claims, String> {
+        Claims::from_tlvs(&crate::tlv::parse(bytes).unwrap()).map_err(|cause| cause.to_string())
+    }
+
+    #[test]
+    fn claims_are_read_and_wrong_lengths_named() {
+        let ipv6: Ipv6Addr = "2001:db8::7".parse().unwrap();
+        let bytes =
+            [&[19, 4, 0, 0, 1, 2, 20, 4, 10, 0, 0, 7, 5, 4, 48, 2, 7, 0xd0, 59, 16][..], &ipv6.octets()];
+        let (ipv4, ipv6) = (Some([10, 0, 0, 7].into()), Some(ipv6));
+        assert_eq!(
+            claims(&bytes.concat()),
+            Ok(Claims { timestamp: Some(258), ipv4, ipv6, max_frame: Some(2000) })
+        );
+        assert_eq!(claims(&[5, 4, 48, 2, 0, 0]), Ok(Claims::default()));
+        assert_eq!(claims(&[59, 4, 10, 0, 0, 7]).unwrap_err(), "TLV 59 has 4 bytes, but must have 16");
+        assert_eq!(
+            claims(&[5, 3, 48, 1, 9]).unwrap_err(),
+            "TLV 5 has 1 bytes, but must have 2 in its sub-TLV 48"
+        );
+    }
+
+    #[test]
+    fn a_timestamps_age_is_right_across_2036() {
+        let age = |timestamp, now| Claims { timestamp: Some(timestamp), ..Claims::default() }.age(now);
+        // RFC 868 gives this for the start of 1980.
+        assert_eq!(age(2_524_521_600, 315_532_800), Some(0));
+        let wrap = 2_085_978_496;
+        assert_eq!((age(u32::MAX - 4, wrap + 5), age(5, wrap - 5)), (Some(10), Some(-10)));
+        assert_eq!(Claims::default().age(wrap), None);
+    }
 
     #[test]
     fn multipart_request_in_both_directions() {

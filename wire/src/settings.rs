@@ -7,12 +7,12 @@ use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 
 use crate::tlv::{self, Overrun, Tlv};
-use crate::{GroupId, MacAddr};
+use crate::{GroupId, MacAddr, registration};
 
 const NETWORK_ACCESS: u8 = 3;
 const CLASS_OF_SERVICE: u8 = 4;
 const CLASS_PRIVACY: u8 = 7;
-const CAPABILITIES: u8 = 5;
+pub(crate) const CAPABILITIES: u8 = 5;
 const TRANSMIT_CHANNELS: u8 = 24;
 const CPE_MAC: u8 = 14;
 const PRIVACY_TIMERS: u8 = 17;
@@ -24,6 +24,9 @@ const FILTER_GROUPS: u8 = 37;
 const CPE_IPV6_PREFIXES: u8 = 61;
 const MAX_CPE_IPV6: u8 = 63;
 const CPE_IPV6: u8 = 67;
+
+/// Two for each of the five classes of device.
+const GROUPS: usize = 10;
 
 /// The most addresses that one modem may hold.
 pub const MAX_ADDRESSES: usize = 1024;
@@ -41,6 +44,17 @@ pub enum Error {
     Timer(u8),
     #[error("more than {MAX_ADDRESSES} addresses are provisioned")]
     TooManyAddresses,
+}
+
+impl Error {
+    /// The code for the registration response (MULPI C.4).
+    pub fn response_code(&self) -> u8 {
+        match self {
+            Self::Overrun(_) | Self::Length { .. } => registration::REJECT_SYNTAX,
+            Self::Value { .. } | Self::Timer(_) => registration::REJECT_SETTING,
+            Self::TooManyAddresses => registration::REJECT_PERMANENT,
+        }
+    }
 }
 
 /// What a modem signals at registration. `None` and empty lists leave the choice to the CMTS's defaults.
@@ -61,7 +75,8 @@ pub struct Settings {
     pub cpe_ipv4: Vec<Ipv4Addr>,
     pub cpe_ipv6: Vec<Ipv6Addr>,
     pub cpe_ipv6_prefixes: Vec<Ipv6Net>,
-    /// Downstream then upstream, for subscriber, modem, PS, MTA and set-top box. The tail may be missing.
+    /// Downstream then upstream, for subscriber, modem, PS, MTA and set-top box. A missing tail means the
+    /// CMTS's defaults. TLV 37 cannot say that: it gives all ten, with the subscriber's for any it leaves out.
     pub filter_groups: Vec<GroupId>,
 }
 
@@ -154,7 +169,7 @@ impl Settings {
                 PRIVACY_ENABLE => privacy_enable = Some(flag(tlv)?),
                 CLASS_OF_SERVICE => {
                     settings.docsis_1_0 = true;
-                    let class = tlv::parse(tlv.value)?;
+                    let class = nested(tlv)?;
                     class_privacy |= class.iter().any(|sub| sub.kind == CLASS_PRIVACY && sub.value == [1]);
                 }
                 _ => settings.read(tlv)?,
@@ -195,7 +210,7 @@ impl Settings {
         {
             return invalid(CPE_IPV6_PREFIXES, net, "prefix");
         }
-        if self.filter_groups.len() > 10 {
+        if self.filter_groups.len() > GROUPS {
             let len = 2 * self.filter_groups.len();
             return Err(Error::Length { kind: FILTER_GROUPS, len, expected: "at most 20" });
         }
@@ -243,13 +258,13 @@ impl Settings {
         let invalid = |value: u16, what| Error::Value { kind: tlv.kind, value: value.to_string(), what };
         match tlv.kind {
             CAPABILITIES => {
-                let capabilities = tlv::parse(tlv.value)?;
+                let capabilities = nested(tlv)?;
                 self.segment_headers |=
                     capabilities.iter().any(|sub| sub.kind == TRANSMIT_CHANNELS && sub.value != [0]);
             }
             CPE_MAC => self.cpe_macs.push(MacAddr(exact(tlv, "6")?)),
             PRIVACY_TIMERS => {
-                for sub in tlv::parse(tlv.value)? {
+                for sub in nested(tlv)? {
                     if let Some(timer) = self.timers.0.get_mut(usize::from(sub.kind).wrapping_sub(1)) {
                         let value = sub.value.try_into().map_err(|_| Error::Timer(sub.kind))?;
                         *timer = Some(u32::from_be_bytes(value));
@@ -266,13 +281,14 @@ impl Settings {
             CPE_IPV4 => self.cpe_ipv4.extend(list::<4>(tlv, "a multiple of 4")?.map(Ipv4Addr::from)),
             CPE_IPV6 => self.cpe_ipv6.extend(list::<16>(tlv, "a multiple of 16")?.map(Ipv6Addr::from)),
             FILTER_GROUPS => {
-                let expected = "an even number from 8 to 20";
-                if !(8..=20).contains(&tlv.value.len()) {
-                    return Err(wrong_length(tlv, expected));
-                }
-                let groups = list(tlv, expected)?.map(u16::from_be_bytes);
-                let groups =
-                    groups.map(|id| GroupId::new(id).ok_or_else(|| invalid(id, "group (0 to 1024)")));
+                // MULPI C.1.1.19.4.
+                let (given @ [_, _, _, _, ..], []) =
+                    tlv.value.get(..2 * GROUPS).unwrap_or(tlv.value).as_chunks()
+                else {
+                    return Err(wrong_length(tlv, "an even number from 8 to 20, or more"));
+                };
+                let ids = (0..GROUPS).map(|at| u16::from_be_bytes(*given.get(at).unwrap_or(&given[at % 2])));
+                let groups = ids.map(|id| GroupId::new(id).ok_or_else(|| invalid(id, "group (0 to 1024)")));
                 self.filter_groups = groups.collect::<Result<_, _>>()?;
             }
             CPE_IPV6_PREFIXES => {
@@ -292,7 +308,11 @@ fn wrong_length(tlv: &Tlv<'_>, expected: &'static str) -> Error {
     Error::Length { kind: tlv.kind, len: tlv.value.len(), expected }
 }
 
-fn exact<const N: usize>(tlv: &Tlv<'_>, expected: &'static str) -> Result<[u8; N], Error> {
+pub(crate) fn nested<'a>(tlv: &Tlv<'a>) -> Result<Vec<Tlv<'a>>, Error> {
+    tlv::parse(tlv.value).map_err(|_| wrong_length(tlv, "whole sub-TLVs"))
+}
+
+pub(crate) fn exact<const N: usize>(tlv: &Tlv<'_>, expected: &'static str) -> Result<[u8; N], Error> {
     tlv.value.try_into().map_err(|_| wrong_length(tlv, expected))
 }
 
@@ -334,24 +354,46 @@ mod tests {
     }
 
     #[test]
-    fn field_case_13_filter_groups_take_8_to_20_bytes() {
-        for len in 0..=24 {
-            let result = read(&[&[37, len][..], &vec![1; len.into()]].concat());
-            match len {
-                8..=20 if len % 2 == 0 => {
-                    assert_eq!(result.unwrap().filter_groups.len(), usize::from(len / 2))
-                }
-                _ => assert_eq!(
-                    result.unwrap_err().to_string(),
-                    format!("TLV 37 has {len} bytes, but must have an even number from 8 to 20")
-                ),
-            }
+    fn field_case_13_a_short_tlv_37_repeats_the_subscriber_groups_and_a_long_one_is_cut() {
+        let groups = |len: u8| {
+            let ids = (1..=10).chain([u16::MAX; 2]).flat_map(u16::to_be_bytes).take(len.into());
+            let settings = read(&[37, len].into_iter().chain(ids).collect::<Vec<_>>())?;
+            Ok::<Vec<_>, Error>(settings.filter_groups.iter().map(|group| group.get()).collect())
+        };
+        assert_eq!(groups(8).unwrap(), [1, 2, 3, 4, 1, 2, 1, 2, 1, 2]);
+        assert_eq!(groups(10).unwrap(), [1, 2, 3, 4, 5, 2, 1, 2, 1, 2]);
+        assert_eq!(groups(12).unwrap(), [1, 2, 3, 4, 5, 6, 1, 2, 1, 2]);
+        assert_eq!(groups(16).unwrap(), [1, 2, 3, 4, 5, 6, 7, 8, 1, 2]);
+        for len in 20..=24 {
+            assert_eq!(groups(len).unwrap(), [1, 2, 3, 4, 5, 6, 7, 8, 9, 10]);
+        }
+        for len in [0, 4, 6, 7, 9, 19] {
+            assert_eq!(
+                groups(len).unwrap_err().to_string(),
+                format!("TLV 37 has {len} bytes, but must have an even number from 8 to 20, or more")
+            );
+        }
+    }
+
+    #[test]
+    fn each_fault_has_the_standards_response_code() {
+        let too_many = [14, 6, 2, 0, 0, 0, 0, 1].repeat(256);
+        let cases: [(&[u8], u8); 5] = [
+            (&[3, 2, 1], 204),
+            (&[3, 2, 1, 1], 204),
+            (&[3, 1, 2], 2),
+            (&[17, 6, 1, 4, 0, 0, 0, 0], 2),
+            (&too_many, 4),
+        ];
+        for (bytes, code) in cases {
+            assert_eq!(read(bytes).unwrap_err().response_code(), code, "{bytes:?}");
         }
     }
 
     #[test]
     fn bad_values_are_refused_with_their_reason() {
-        let cases: [(&[u8], &str); 5] = [
+        let cases: [(&[u8], &str); 6] = [
+            (&[5, 3, 24, 2, 1], "TLV 5 has 3 bytes, but must have whole sub-TLVs"),
             (&[37, 8, 4, 1, 0, 0, 0, 0, 0, 0], "TLV 37 holds 1025, which is not a valid group (0 to 1024)"),
             (&[36, 4, 224, 0, 0, 1], "TLV 36 holds 224.0.0.1, which is not a valid host address"),
             (&[36, 3, 10, 0, 0], "TLV 36 has 3 bytes, but must have a multiple of 4"),

@@ -61,6 +61,28 @@ fn body() -> impl Strategy<Value = Body> {
     )
 }
 
+#[test]
+fn a_request_may_be_longer_than_a_response() {
+    let parse = |body: Body, len: usize| {
+        let mut bytes = Message { identifier: 1, body }.emit(None);
+        let filler = (len + 4 - bytes.len() - 3) as u16;
+        bytes.extend([[127].as_slice(), &filler.to_be_bytes(), &vec![0; filler.into()]].concat());
+        bytes[2..4].copy_from_slice(&(len as u16).to_be_bytes());
+        Message::parse(&bytes).map(|_| ())
+    };
+    let identification = Identification {
+        serial_number: vec![],
+        manufacturer: [0; 3],
+        mac: MacAddr([2; 6]),
+        public_key: vec![],
+    };
+    let credentials = Some(Credentials { certificate: vec![1; 1800], suites: vec![0x300] });
+    let request = Body::AuthRequest(AuthRequest { identification, credentials, saids: vec![0] });
+    let reject = Body::AuthReject(Fault::new(ErrorCode(1), ""));
+    assert_eq!([parse(request.clone(), 1976), parse(reject.clone(), 1490)], [Ok(()); 2]);
+    assert_eq!([parse(request, 1977), parse(reject, 1491)], [Err(Error::BadLength); 2]);
+}
+
 proptest! {
     #![proptest_config(seeded(2000))]
 

@@ -64,8 +64,11 @@ fn all_ten_bindings_come_from_tlv_37_or_else_the_defaults() {
         for (pair, (mac, vendor_class)) in (0..).zip(senders) {
             let ip = format!("10.0.0.{}", pair + 1);
             lab.up(0, &discover(mac, vendor_class)).unwrap();
-            let expected =
-                [2 * pair, 2 * pair + 1].map(|binding| binding + if binding < signalled { 101 } else { 1 });
+            let expected = [2 * pair, 2 * pair + 1].map(|binding| match signalled {
+                0 => binding + 1,
+                _ if binding < signalled => binding + 101,
+                _ => binding % 2 + 101,
+            });
             let ports = || (1..=10).chain(101..=110);
             let up: Vec<u16> =
                 ports().filter(|&port| lab.up(0, &from_host(mac, &ip, tcp(port), b"")).is_err()).collect();

@@ -17,7 +17,7 @@ pub(super) const DIGEST_LEN: usize = 20;
 pub struct HmacKey([u8; DIGEST_LEN]);
 
 impl HmacKey {
-    pub(super) fn digest(&self, message: &[u8]) -> [u8; DIGEST_LEN] {
+    pub(crate) fn digest(&self, message: &[u8]) -> [u8; DIGEST_LEN] {
         let mac = Hmac::<Sha1>::new_from_slice(&self.0).expect("HMAC takes a key of any length");
         mac.chain_update(message).finalize().into_bytes().into()
     }
@@ -55,12 +55,12 @@ impl AuthKey {
         &self.secret[..Self::secret_len(self.version)]
     }
 
-    /// Signs Key Requests.
+    /// Signs Key Requests, and the modem's [`signed`](crate::signed) messages.
     pub fn upstream(&self) -> &HmacKey {
         &self.upstream
     }
 
-    /// Signs Key Replies, Key Rejects and TEK Invalids.
+    /// Signs Key Replies, Key Rejects and TEK Invalids, and the CMTS's [`signed`](crate::signed) messages.
     pub fn downstream(&self) -> &HmacKey {
         &self.downstream
     }

@@ -13,15 +13,17 @@ use subtle::ConstantTimeEq;
 
 use crate::{KeySeq, MacAddr, Said};
 
-/// The most bytes of attributes in one message.
+/// The most bytes of attributes in a response.
 pub const MAX_ATTRIBUTES_LEN: usize = 1490;
+/// The most in a request, which a DOCSIS 4.0 certificate makes longer (SEC 7.3.3.1).
+const MAX_REQUEST_LEN: usize = 1976;
 /// The longest Display-String.
 pub const MAX_DISPLAY_LEN: usize = 128;
 
 /// Why bytes are not a BPKM message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    #[error("the message is shorter than its Length field, or Length is over 1490")]
+    #[error("the message is shorter than its Length field, or Length is over 1490 (1976 in a request)")]
     BadLength,
     #[error("code {0} is not a BPKM message")]
     UnknownCode(u8),

@@ -5,13 +5,16 @@ use super::keys::DIGEST_LEN;
 use super::*;
 
 const HEADER_LEN: usize = 4;
+/// Auth Request, Key Request, Auth Info and SA Map Request.
+const REQUEST_CODES: [u8; 4] = [4, 7, 12, 13];
 
 impl Message {
     /// Parses a message that starts at its Code byte. Unknown attributes and padding are ignored.
     pub fn parse(bytes: &[u8]) -> Result<(Self, Signature<'_>), Error> {
         let &[code, identifier, len_high, len_low] = bytes.first_chunk().ok_or(Error::BadLength)?;
         let len = usize::from(u16::from_be_bytes([len_high, len_low]));
-        let bytes = bytes.get(..HEADER_LEN + len).filter(|_| len <= MAX_ATTRIBUTES_LEN);
+        let limit = if REQUEST_CODES.contains(&code) { MAX_REQUEST_LEN } else { MAX_ATTRIBUTES_LEN };
+        let bytes = bytes.get(..HEADER_LEN + len).filter(|_| len <= limit);
         let bytes = bytes.ok_or(Error::BadLength)?;
         let attributes = Attributes::parse(&bytes[HEADER_LEN..])?;
         let body = body(code, &attributes)?;
