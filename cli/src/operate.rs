@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand, ValueEnum};
 use sheath_control::certs::Trust;
-use sheath_control::{AuthReset, NewModem};
+use sheath_control::{AuthReset, NewModem, Placement, Ranging};
 use sheath_daemon::Failure;
 use sheath_daemon::files;
 use sheath_daemon::socket::Request;
@@ -51,6 +51,18 @@ pub(crate) enum ModemCommand {
         /// It has not registered yet: pass only its own traffic.
         #[arg(long)]
         ranged: bool,
+        /// How it ranged: init, bonded (B-INIT-RNG-REQ), or bonded-eae (the same, with the EAE flag).
+        #[arg(long, value_name = "HOW", value_parser = ranging)]
+        ranging: Option<Ranging>,
+        /// Change the SIDs of the device that has this one, and keep its keys and settings.
+        #[arg(long, value_name = "SID", conflicts_with = "ranged", value_parser = identifier::<Sid>)]
+        previous_sid: Option<Sid>,
+        /// Its primary SAID, if that is not to be its primary SID.
+        #[arg(long, value_parser = identifier::<Said>)]
+        said: Option<Said>,
+        /// The longest frame that it takes, with the CRC: 1522 to 2000.
+        #[arg(long, value_name = "BYTES")]
+        max_frame: Option<u16>,
     },
     /// Free a modem's keys, SIDs and addresses.
     Remove { mac: MacAddr },
@@ -173,10 +185,24 @@ fn modem_request(domain: Option<u32>, command: ModemCommand) -> Result<Request, 
         ));
     }
     Ok(match command {
-        ModemCommand::Add { mac, sids, file, segment_headers, ranged } => {
+        ModemCommand::Add {
+            mac,
+            sids,
+            file,
+            segment_headers,
+            ranged,
+            ranging,
+            previous_sid,
+            said,
+            max_frame,
+        } => {
             let settings = file.as_deref().map_or_else(|| Ok(Settings::default()), read_settings)?;
-            let settings = (!ranged).then_some(Settings { segment_headers, ..settings });
-            Request::AddModem { domain, modem: NewModem { mac, sids, settings }.into() }
+            let states_settings = !ranged && (previous_sid.is_none() || file.is_some() || segment_headers);
+            let settings = states_settings.then_some(Settings { segment_headers, ..settings });
+            let mut modem = Placement::from(NewModem { mac, sids, settings });
+            (modem.previous_sid, modem.said, modem.ranging, modem.max_frame) =
+                (previous_sid, said, ranging, max_frame);
+            Request::AddModem { domain, modem: modem.into() }
         }
         ModemCommand::Remove { mac } => Request::RemoveModem { mac },
         ModemCommand::Reset { mac, what } => match what {
@@ -197,6 +223,10 @@ fn read_settings(path: &Path) -> Result<Settings, Failure> {
     let tlvs =
         tlvs.ok_or_else(|| refuse(&"it is not a binary modem configuration file with a right CM MIC"))?;
     Settings::from_tlvs(&tlvs).map_err(|cause| refuse(&cause))
+}
+
+fn ranging(name: &str) -> Result<Ranging, serde_json::Error> {
+    serde_json::from_value(name.into())
 }
 
 fn identifier<T: TryFrom<i64, Error = IdError>>(

@@ -13,14 +13,15 @@ use sheath_wire::{GroupId, MacAddr, Said};
 
 use crate::certs::{Trust, TrustStore, date};
 use crate::change::Change;
-use crate::config::{Config, MulticastRow};
+use crate::config::{Admission, Config, MulticastRow};
 use crate::domain::Domain;
+use crate::event::Event;
 use crate::filters::Filters;
 use crate::restart::{Keeper, KeyStateStatus, Run};
 use crate::services::Services;
 use crate::status::{AssociationStatus, AuthorityStatus, DomainStatus, ModemStatus, State};
 use crate::tuning::Tuning;
-use crate::{AuthReset, Error, NewModem, Now, SECOND};
+use crate::{AuthReset, Error, NewModem, Now, Placement, SECOND};
 
 const DAY: i64 = 86_400;
 /// A CA is warned of from this many days before it expires.
@@ -61,6 +62,8 @@ impl Cmts {
             log,
             directory: Default::default(),
             refusals: Default::default(),
+            admission: Admission::default(),
+            events: None,
         };
         let domains = domains
             .into_iter()
@@ -106,7 +109,27 @@ impl Cmts {
 
     /// Adds a modem, or changes or replaces the one with its address.
     pub fn add_modem(&mut self, if_index: u32, modem: NewModem) -> Result<(), Error> {
-        self.in_domain(if_index, |domain, services| domain.add_modem(services, modem))
+        self.place_modem(if_index, modem.into())
+    }
+
+    /// Says that a device has ranged or registered, or changes its SIDs. See `docs/control-socket.md`.
+    pub fn place_modem(&mut self, if_index: u32, placement: Placement) -> Result<(), Error> {
+        self.in_domain(if_index, |domain, services| domain.place_modem(services, placement))
+    }
+
+    /// Applies to later registrations. Call it before [`Self::resume`].
+    pub fn set_admission(&mut self, admission: Admission) {
+        self.services.admission = admission;
+    }
+
+    /// What has happened since the last call, once it is saved. Events are kept only from the first call on, so a
+    /// caller that begins must go on calling.
+    pub fn take_events(&mut self) -> Vec<Event> {
+        let events = self.services.events.replace(Vec::new()).unwrap_or_default();
+        if !events.is_empty() {
+            self.save();
+        }
+        events
     }
 
     /// Frees a modem's keys, SIDs and addresses, in every domain that has it.

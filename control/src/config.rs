@@ -3,13 +3,15 @@
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
 
+use serde::Deserialize;
 use sheath_dataplane::Millis;
 use sheath_dataplane::pipeline::Link;
 use sheath_dataplane::tables::{Bindings, MaskedAddress};
 use sheath_wire::bpkm::{SaDescriptor, SaType};
+use sheath_wire::registration::CONFIGURATION_PROCESSING_TIME;
 use sheath_wire::{MacAddr, Said, Suite};
 
-use crate::{Error, SECOND};
+use crate::{Error, Ranging, SECOND};
 
 /// The AK lifetimes that may be configured, in seconds.
 pub const AUTH_LIFETIMES: RangeInclusive<u32> = 1..=6_048_000;
@@ -52,7 +54,7 @@ pub struct PrivacyPolicy {
     pub allow_bpi_1_0: bool,
     pub trust_self_signed: bool,
     pub check_dates: bool,
-    /// Early authentication and encryption.
+    /// Every modem must authenticate early. [`Admission::eae`] has the other policies.
     pub eae: bool,
     /// Addresses with masks.
     pub eae_exclude: Vec<(MacAddr, MacAddr)>,
@@ -75,11 +77,61 @@ impl Default for PrivacyPolicy {
     }
 }
 
+/// What a registration must meet beyond [`Config`] and [`PrivacyPolicy`], in every domain.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Admission {
+    /// Tried in order after [`Config::shared_secret`].
+    pub further_secrets: Vec<Vec<u8>>,
+    /// How many seconds TLV 19 may be from the time of day. `None` leaves it unchecked.
+    pub timestamp_tolerance: Option<u32>,
+    /// Where [`PrivacyPolicy::eae`] is set, the policy is [`EaePolicy::Total`] whatever this says.
+    pub eae: EaePolicy,
+}
+
+impl Default for Admission {
+    fn default() -> Self {
+        let timestamp_tolerance = Some(CONFIGURATION_PROCESSING_TIME.as_secs() as u32);
+        Self { further_secrets: Vec::new(), timestamp_tolerance, eae: EaePolicy::Off }
+    }
+}
+
+/// Which modems must authenticate before they are provisioned (SEC 8.4).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum EaePolicy {
+    #[default]
+    Off,
+    /// Those that range with B-INIT-RNG-REQ.
+    Ranging,
+    /// Those that also set its EAE flag.
+    Capability,
+    Total,
+}
+
+/// What the policy means for one device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Eae {
+    /// An early Auth Request is refused.
+    Off,
+    /// It may boot in the clear, unless its DHCP shows that it could have authenticated.
+    Offered,
+    Required,
+}
+
 impl PrivacyPolicy {
-    pub(crate) fn requires_eae(&self, mac: MacAddr) -> bool {
+    /// `ranging` is `None` for a device that the MAC software has not announced.
+    pub(crate) fn eae_for(&self, policy: EaePolicy, mac: MacAddr, ranging: Option<Ranging>) -> Eae {
         let covers =
             |&(base, mask): &(MacAddr, MacAddr)| (base.to_bits() ^ mac.to_bits()) & mask.to_bits() == 0;
-        self.eae && !self.eae_exclude.iter().any(covers)
+        match (if self.eae { EaePolicy::Total } else { policy }, ranging) {
+            (EaePolicy::Off, _) => Eae::Off,
+            _ if self.eae_exclude.iter().any(covers) => Eae::Off,
+            (EaePolicy::Total, _)
+            | (_, Some(Ranging::BondedEae))
+            | (EaePolicy::Ranging, Some(Ranging::Bonded)) => Eae::Required,
+            _ => Eae::Offered,
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use sheath_dataplane::classifier::RuleError;
-use sheath_wire::{GroupId, MacAddr, Said, Sid, settings};
+use sheath_wire::{GroupId, MacAddr, Said, Sid, mic, settings};
 
 /// Why one row or record is not valid.
 pub(crate) type Fault = Box<dyn std::error::Error + Send + Sync>;
@@ -57,4 +57,18 @@ pub enum Error {
     SaidDisagrees(Said),
     #[error("modem {0} is already authorized for 48 multicast SAs")]
     TooManyAssociations(MacAddr),
+    #[error(transparent)]
+    Mic(#[from] mic::Error),
+    #[error("TLV 19 dates the file {} s {}, and the tolerance is {tolerance} s", age.unsigned_abs(), if *age < 0 { "ahead" } else { "ago" })]
+    Stale { age: i32, tolerance: u32 },
+    #[error("TLV {tlv} says that the file is for {stated}, but the modem has {actual}")]
+    NotItsFile { tlv: u8, stated: IpAddr, actual: IpAddr },
+    #[error("no device with the address {0} has SID {1}")]
+    NotItsSid(MacAddr, Sid),
+    #[error("SAID {0} belongs to modem {1}")]
+    SaidInUse(Said, MacAddr),
+    #[error("modem {0} has already been told that its primary SAID is {1}; name one before it authorizes")]
+    SaidIsFixed(MacAddr, Said),
+    #[error("max_frame is {0}, which is outside 1522 to 2000")]
+    MaxFrame(u16),
 }

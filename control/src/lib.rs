@@ -10,8 +10,10 @@ pub mod config;
 mod directory;
 mod domain;
 mod error;
+pub mod event;
 mod filters;
 mod mib;
+mod placement;
 pub mod provisioning;
 mod records;
 pub mod restart;
@@ -22,8 +24,8 @@ mod timers;
 mod tuning;
 
 pub use cmts::Cmts;
-pub use domain::NewModem;
 pub use error::Error;
+pub use placement::{NewModem, Placement, Ranging};
 use sheath_dataplane::Millis;
 pub use tuning::AuthReset;
 

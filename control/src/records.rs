@@ -1,4 +1,6 @@
-//! Format 1 of the key state's records, as postcard encodes them. Any change to these types is a new format.
+//! The key state's records, as postcard encodes them. Any change to these types is a new format.
+//!
+//! Format 2 writes [`Record::PlacedModem`] where format 1 wrote [`Record::Modem`], and reads both.
 //!
 //! Times are milliseconds on the clock that counts from the machine's boot.
 
@@ -29,6 +31,34 @@ pub(crate) enum Record<'a> {
     },
     /// A [`crate::change::Change`] that was begun.
     Unfinished { json: &'a str },
+    PlacedModem {
+        if_index: u32,
+        #[serde(borrow)]
+        modem: Box<Modem<'a>>,
+        #[serde(borrow)]
+        placing: Placing<'a>,
+    },
+}
+
+/// What format 2 adds to a modem.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Placing<'a> {
+    pub(crate) said: u16,
+    pub(crate) said_is_named: bool,
+    /// From 0: init, bonded, bonded with the EAE flag.
+    pub(crate) ranging: Option<u8>,
+    pub(crate) own_addresses: Vec<std::net::IpAddr>,
+    pub(crate) max_frame: Option<u16>,
+    #[serde(borrow)]
+    pub(crate) file: Option<File<'a>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct File<'a> {
+    pub(crate) mic: &'a str,
+    pub(crate) secret: u32,
+    pub(crate) explicit_digest_wrong: bool,
+    pub(crate) ignored_tlvs: &'a [u8],
 }
 
 #[derive(Default, Serialize, Deserialize)]

@@ -6,11 +6,13 @@ use std::fmt;
 use rand::CryptoRng;
 use sheath_dataplane::Millis;
 use sheath_dataplane::tables::Writer;
+use sheath_wire::{MacAddr, Sid};
 
 use crate::Now;
 use crate::certs::TrustStore;
-use crate::config::SubscriberDefaults;
+use crate::config::{Admission, SubscriberDefaults};
 use crate::directory::Directory;
+use crate::event::{Event, Kind};
 use crate::status::RefusedModem;
 
 /// Modems may cause one log line in this time, after a burst of `LOG_BURST`.
@@ -23,15 +25,25 @@ pub(crate) struct Services {
     pub(crate) trust: TrustStore,
     pub(crate) rng: Box<dyn CryptoRng + Send>,
     pub(crate) shared_secret: Option<Vec<u8>>,
+    pub(crate) admission: Admission,
     pub(crate) subscribers: SubscriberDefaults,
     pub(crate) now: Now,
     pub(crate) log: Throttle,
     pub(crate) directory: Directory,
     /// The latest, for notifications.
     pub(crate) refusals: VecDeque<RefusedModem>,
+    /// `None` while nobody takes them.
+    pub(crate) events: Option<Vec<Event>>,
 }
 
 impl Services {
+    /// Records an event for the MAC software.
+    pub(crate) fn tell(&mut self, if_index: u32, mac: MacAddr, sids: &[Sid], kind: impl FnOnce() -> Kind) {
+        if let Some(events) = &mut self.events {
+            events.push(Event { kind: kind(), if_index, mac, sids: sids.into() });
+        }
+    }
+
     pub(crate) fn report(&mut self, refusal: RefusedModem) {
         self.refusals.truncate(MAX_REFUSALS - 1);
         self.refusals.push_front(refusal);

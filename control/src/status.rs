@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 use sheath_dataplane::pipeline::Link;
 use sheath_dataplane::{Direction, Millis, Totals};
 use sheath_wire::bpkm::{ErrorCode, Fault, SaType, Version};
@@ -12,8 +12,8 @@ use sheath_wire::dhcp::HostType;
 use sheath_wire::settings::Timers;
 use sheath_wire::{GroupId, KeySeq, MacAddr, Said, Sid, Suite};
 
-use crate::AuthReset;
 use crate::certs::{Source, Trust, Validity};
+use crate::{AuthReset, Ranging};
 
 /// How far a modem has got. `disabled` means that its network access is off.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -86,8 +86,21 @@ pub struct ModemStatus {
     /// Unique across domains, and kept when the modem registers again.
     pub index: u32,
     pub sids: Vec<Sid>,
+    /// The primary SAID.
+    pub said: Said,
     pub state: State,
+    /// Its IPv4 address, or else its global IPv6 one.
     pub ip: Option<IpAddr>,
+    /// The sources that its own packets may have.
+    pub own_addresses: Vec<IpAddr>,
+    /// `None` if the MAC software has not said.
+    pub ranging: Option<Ranging>,
+    /// The longest PDU that it takes, with the CRC, if it has said.
+    pub max_frame: Option<u16>,
+    /// `None` unless a shared secret was checked.
+    pub file: Option<FileStatus>,
+    /// The primary SIDs of other devices with its address: the modem as it restarts, or clones.
+    pub claims: Vec<Sid>,
     pub privacy: bool,
     pub network_access: bool,
     pub version: Option<Version>,
@@ -120,6 +133,19 @@ pub struct ModemStatus {
     pub(crate) docsis_1_0: bool,
     #[serde(skip)]
     pub(crate) since: Millis,
+}
+
+/// How a modem's configuration file was signed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct FileStatus {
+    /// As [`sheath_wire::mic::Method`] shows it.
+    pub mic: String,
+    /// The place, from 1, of the shared secret that matched.
+    pub secret: usize,
+    pub explicit_digest_wrong: bool,
+    /// The types that had no effect, because no MIC covers them.
+    pub ignored_tlvs: Vec<u8>,
 }
 
 /// A modem's BPKM counters, and the last refusal of each kind. A later success does not clear those.

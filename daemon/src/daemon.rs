@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::{Duration, Instant};
 
@@ -18,6 +19,7 @@ use sheath_snmp::{Contexts, Mib};
 
 use crate::config::{Fixed, Settings};
 use crate::core::Core;
+use crate::events::EventLog;
 use crate::failure::Failure;
 use crate::health::Health;
 use crate::host::{self, Cores};
@@ -41,6 +43,8 @@ impl Contexts for Served<'_> {
 
 pub struct Daemon {
     _server: Option<Server>,
+    /// `None` if there is no socket to read them from.
+    events: Option<Arc<EventLog>>,
     workers: Workers,
     jobs: (SyncSender<Job>, Receiver<Job>),
     pub(crate) snmp: Option<Endpoint<Job>>,
@@ -64,6 +68,7 @@ impl Daemon {
         let Settings {
             fixed: Fixed { kernel, max_hosts, control_socket, metrics, state_dir, key_state_dir, .. },
             provisions,
+            admission,
             snmp,
             ..
         } = settings;
@@ -95,6 +100,7 @@ impl Daemon {
             host::now(origin),
         );
         let mut manager = Manager::new(cmts, store);
+        manager.cmts.set_admission(admission);
         manager.load(provisions).map_err(|cause| {
             Failure::Failed(format!(
                 "the configuration and the stored changes cannot be put into force: {cause}"
@@ -102,7 +108,10 @@ impl Daemon {
         })?;
 
         let jobs = mpsc::sync_channel(QUEUED_JOBS);
-        let server = control_socket.map(|path| Server::start(&path, Jobs(jobs.0.clone()))).transpose()?;
+        let events = Arc::<EventLog>::default();
+        let server = control_socket
+            .map(|path| Server::start(&path, Jobs(jobs.0.clone()), events.clone()))
+            .transpose()?;
         let engine = manager.store().next_boot().map_err(Failure::failed)?;
         let real = |folder: &Path| folder.canonicalize().ok();
         state_dir
@@ -125,8 +134,13 @@ impl Daemon {
         let metrics = metrics
             .map(|settings| http::start(settings, Jobs(jobs.0.clone()), health.vitals.clone()))
             .transpose()?;
+        if server.is_some() {
+            // Events are kept from the first call on.
+            manager.cmts.take_events();
+        }
         let workers = Workers::start(eal, readers, hands, origin)?;
         Ok(Self {
+            events: server.is_some().then_some(events),
             _server: server,
             workers,
             jobs,
@@ -156,6 +170,9 @@ impl Daemon {
     /// `patience` for one. `contexts` are served by SNMP beside the CMTS.
     pub fn turn(&mut self, patience: Duration, contexts: Option<&mut dyn Contexts>) -> Result<(), Failure> {
         let busy = self.core.manager.cmts.poll(host::now(self.core.origin));
+        if let Some(log) = &self.events {
+            log.append(self.core.manager.cmts.take_events());
+        }
         if let Some(snmp) = &mut self.snmp {
             let clock = snmp.clock();
             self.core.manager.notify_refusals(&mut snmp.agent, clock);

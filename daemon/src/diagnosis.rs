@@ -1,10 +1,26 @@
-//! One sentence on why a modem is or is not passing traffic.
+//! A few sentences on why a modem is or is not passing traffic.
 
 use sheath_control::status::{ModemStatus, State};
 use sheath_wire::bpkm::Fault;
 
-/// The first obstacle on the way from registration to traffic.
+/// The first obstacle on the way from registration to traffic, and what may surprise the operator.
 pub(crate) fn diagnose(modem: &ModemStatus, has_next_hop: bool) -> String {
+    let mut text = first_obstacle(modem, has_next_hop);
+    if let Some(file) = modem.file.as_ref().filter(|file| !file.ignored_tlvs.is_empty()) {
+        let why = if file.explicit_digest_wrong {
+            "the digest in TLV 43.6.3 is wrong"
+        } else {
+            "no MIC covers them"
+        };
+        text += &format!(" TLVs {:?} of its file are ignored, because {why}.", file.ignored_tlvs);
+    }
+    if let Some(sid) = modem.claims.first() {
+        text += &format!(" A device on SID {sid} has its address too: the modem as it restarts, or a clone.");
+    }
+    text
+}
+
+fn first_obstacle(modem: &ModemStatus, has_next_hop: bool) -> String {
     let (history, mac) = (&modem.history, modem.mac);
     let why = |fault: &Option<Fault>| {
         fault.as_ref().map_or("no reason is recorded", |fault| &fault.text).to_owned()

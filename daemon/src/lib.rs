@@ -8,6 +8,7 @@ pub mod config;
 mod core;
 mod daemon;
 mod diagnosis;
+mod events;
 mod failure;
 pub mod files;
 mod health;

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use serde_json::{Value, json};
 use sheath_control::provisioning::Manager;
 use sheath_dataplane::cipher::Kernel;
 
@@ -28,9 +29,19 @@ impl Control {
         &mut self.0.manager
     }
 
+    /// Carries out a request as the control socket would.
+    pub fn call(&mut self, request: Request) -> Result<Value, String> {
+        let render = socket::handle(&mut self.0, request).map_err(|cause| cause.to_string())?;
+        Ok(render.map_or(Value::Null, |render| render()))
+    }
+
+    /// The events since the last call, and none at the first, as the control socket would send them, but without their numbers.
+    pub fn take_events(&mut self) -> Vec<Value> {
+        self.0.manager.cmts.take_events().iter().map(|event| json!(event)).collect()
+    }
+
     /// Returns whether the line was a request, and was carried out.
     pub fn request(&mut self, line: &[u8]) -> bool {
-        let outcome = Request::parse(line).ok().and_then(|request| socket::handle(&mut self.0, request).ok());
-        outcome.map(|render| render.map(|render| render())).is_some()
+        Request::parse(line).and_then(|request| self.call(request)).is_ok()
     }
 }

@@ -67,6 +67,11 @@ reasons! {
     NoNextHop "no-next-hop" "ARP has not found the cable side's next hop.",
     NoBuffer "no-buffer" "The packet buffer pool is empty.",
     TransmitFull "transmit-full" "The port's transmit queue is full.",
+    NotOwnAddress "not-own-address" "A modem's own packet has another source than its lease, or than its first address.",
+    SkippedEae "skipped-eae" "A modem that did not authenticate early says in DHCP that it is DOCSIS 3.0 or later.",
+    TooLongForModem "too-long-for-modem" "The frame is longer than the modem said that it can take.",
+    BadDigest "bad-digest" "A modem's DSx, DCC or DBC message lacks its digest, or has a wrong one.",
+    CannotSign "cannot-sign" "A DSx, DCC or DBC message is for a modem that is unknown, or has privacy on and no authorization key.",
 }
 
 impl fmt::Display for DropReason {

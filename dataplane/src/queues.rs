@@ -11,8 +11,10 @@ use sheath_wire::{MAX_FRAME, MacAddr, Said, Sid};
 
 use crate::DropReason;
 use crate::modem_id::ModemId;
+use crate::tap::Summary;
 
 const MESSAGES: usize = 512;
+const RELAYED: usize = 256;
 const EVENTS: usize = 1024;
 
 /// A management message for the control thread.
@@ -39,6 +41,13 @@ pub enum Event {
     Lease { host: MacAddr, net: IpNet },
 }
 
+/// A message that the control thread dropped. The worker counts and traces it, as it does every other drop.
+pub(crate) struct Rejected {
+    pub(crate) modem: Option<Sid>,
+    pub(crate) reason: DropReason,
+    pub(crate) frame: Option<Summary>,
+}
+
 pub(crate) struct Queues {
     pub(crate) inbound: ArrayQueue<Inbound>,
     /// From modems that have traffic keys, in their own grants. No stranger can crowd these out.
@@ -47,7 +56,11 @@ pub(crate) struct Queues {
     pub(crate) complaints: ArrayQueue<Event>,
     pub(crate) events: ArrayQueue<Event>,
     /// Whole MAC frames.
-    pub(crate) outbound: ArrayQueue<ArrayVec<u8, MAX_MAC_FRAME>>,
+    pub(crate) outbound: ArrayQueue<Result<ArrayVec<u8, MAX_MAC_FRAME>, Rejected>>,
+    /// The MAC software's messages that may need a digest.
+    pub(crate) unsigned: ArrayQueue<ArrayVec<u8, MAX_FRAME>>,
+    /// Modems' messages that the control thread has checked, for the MAC software.
+    pub(crate) cleared: ArrayQueue<Result<ArrayVec<u8, MAX_FRAME>, Rejected>>,
     pub(crate) arp: ArrayQueue<[u8; arp::FRAME_LEN]>,
 }
 
@@ -59,6 +72,8 @@ impl Queues {
             complaints: ArrayQueue::new(EVENTS),
             events: ArrayQueue::new(EVENTS),
             outbound: ArrayQueue::new(MESSAGES),
+            unsigned: ArrayQueue::new(RELAYED),
+            cleared: ArrayQueue::new(RELAYED),
             arp: ArrayQueue::new(16),
         }
     }

@@ -108,7 +108,13 @@ impl Demo {
         };
         let mut provisions = head_end.provisions(pki)?;
         provisions.system[1] = "sheath-demo".into();
-        Ok(Settings { fixed, provisions, snmp: Some(agent()), warnings: Vec::new() })
+        Ok(Settings {
+            fixed,
+            provisions,
+            admission: Default::default(),
+            snmp: Some(agent()),
+            warnings: Vec::new(),
+        })
     }
 }
 

@@ -91,16 +91,57 @@ impl Request {
     fn parse_v6(message: &[u8]) -> Option<Self> {
         // Solicit, Request, Confirm, Renew, Rebind, Release, Decline and Information-request.
         let [1 | 3..=6 | 8 | 9 | 11, _, _, _, options @ ..] = message else { return None };
-        let cablelabs = |code| {
-            long_options(options)
-                .find_map(|option| option.1.strip_prefix(&CABLELABS).filter(|_| option.0 == code))
-        };
-        let device = cablelabs(V6_VENDOR_OPTIONS).and_then(|vendor| find(long_options(vendor), DEVICE_TYPE));
-        Some(Self::declaring(device, cablelabs(V6_VENDOR_CLASS).and_then(|class| class.get(2..))))
+        let device =
+            cablelabs(options, V6_VENDOR_OPTIONS).and_then(|vendor| find(long_options(vendor), DEVICE_TYPE));
+        Some(Self::declaring(device, cablelabs(options, V6_VENDOR_CLASS).and_then(|class| class.get(2..))))
     }
 
     fn declaring(device_type: Option<&[u8]>, vendor_class: Option<&[u8]>) -> Self {
         Self { host_type: device_type.and_then(HostType::named).or(vendor_class.and_then(HostType::named)) }
+    }
+}
+
+/// What a client's message says of its exchange and of the client's make.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ClientMessage<'a> {
+    pub transaction: u32,
+    /// A release, a decline, or a DHCPv4 message of no clear type.
+    pub gives_up_a_lease: bool,
+    vendor_class: Option<&'a [u8]>,
+}
+
+impl<'a> ClientMessage<'a> {
+    /// Returns `None` for the same packets as [`Request::parse`].
+    pub fn parse(ip: &Ip<'a>) -> Option<Self> {
+        Request::parse(ip)?;
+        let message = ip.payload.get(8..)?;
+        Some(match ip.addresses {
+            Addresses::V4(_) => {
+                let options = v4_options(message)?;
+                // A server may look for the type in places that this does not, so only a plain request counts as one.
+                let mut types = short_options(options).filter(|option| option.0 == V4_MESSAGE_TYPE);
+                let asks = matches!((types.next(), types.next()), (Some((_, [1 | 3 | 8])), None));
+                Self {
+                    transaction: u32::from_be_bytes(array_at(message, 4)?),
+                    gives_up_a_lease: !asks,
+                    vendor_class: find(short_options(options), V4_VENDOR_CLASS),
+                }
+            }
+            Addresses::V6(_) => Self {
+                transaction: v6_transaction(message)?,
+                gives_up_a_lease: matches!(message.first()?, 8 | 9),
+                vendor_class: cablelabs(message.get(4..)?, V6_VENDOR_CLASS).and_then(|class| class.get(2..)),
+            },
+        })
+    }
+
+    /// Whether its vendor class starts like `docsis3.0`, or names a later version.
+    pub fn is_docsis_3_or_later(&self) -> bool {
+        let class = self.vendor_class.and_then(|class| class.split_at_checked(6));
+        class.is_some_and(|(name, version)| {
+            name.eq_ignore_ascii_case(b"docsis") && matches!(version.trim_ascii_start(), [b'3'..=b'9', ..])
+        })
     }
 }
 
@@ -128,6 +169,14 @@ impl<'a> Reply<'a> {
         }
     }
 
+    /// That of the request which it answers.
+    pub fn transaction(&self) -> Option<u32> {
+        match self {
+            Self::V4(message) => array_at(message, 4).map(u32::from_be_bytes),
+            Self::V6(message) => v6_transaction(message),
+        }
+    }
+
     #[cold]
     pub fn confirms_lease(&self) -> bool {
         let mut found = false;
@@ -147,6 +196,15 @@ impl<'a> Reply<'a> {
             Self::V6(_) => {}
         }
     }
+}
+
+fn v6_transaction(message: &[u8]) -> Option<u32> {
+    array_at(message, 0).map(|word| u32::from_be_bytes(word) & 0xff_ffff)
+}
+
+/// The value of a DHCPv6 vendor option, after CableLabs' enterprise number.
+fn cablelabs(options: &[u8], code: u16) -> Option<&[u8]> {
+    long_options(options).find_map(|option| option.1.strip_prefix(&CABLELABS).filter(|_| option.0 == code))
 }
 
 fn v4_lease(message: &[u8]) -> Option<Ipv4Addr> {

@@ -75,6 +75,13 @@ impl<'a> Management<'a> {
     }
 }
 
+/// A copy of a parsed message with another body, and with the header that it had, whatever its version.
+pub fn with_body(message: &[u8], body: &[u8]) -> Vec<u8> {
+    let length = ((BODY - LLC + body.len()) as u16).to_be_bytes();
+    [message.get(..LENGTH).unwrap_or_default(), &length, message.get(LLC..BODY).unwrap_or_default(), body]
+        .concat()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -30,6 +30,9 @@ pub const CONFIGURATION_PROCESSING_TIME: Duration = Duration::from_secs(30);
 const TIMESTAMP: u8 = 19;
 const MODEM_IPV4: u8 = 20;
 const MODEM_IPV6: u8 = 59;
+const DOCSIS_VERSION: u8 = 2;
+/// What every modem takes, with the CRC.
+const USUAL_PDU: u16 = 1522;
 const PACKET_LENGTH: u8 = 48;
 const SECONDS_FROM_1900_TO_1970: u32 = 2_208_988_800;
 
@@ -106,7 +109,8 @@ pub struct Claims {
     pub ipv4: Option<Ipv4Addr>,
     /// TLV 59: the same for IPv6.
     pub ipv6: Option<Ipv6Addr>,
-    /// TLV 5.48: the longest PDU that the modem takes, with its CRC. Every modem takes 1,522 bytes.
+    /// TLV 5.48: the longest PDU that the modem takes, with its CRC. It is 1,522 bytes for a modem that states
+    /// its DOCSIS version (5.2) and no more than that, and `None` for one that states neither.
     pub max_frame: Option<u16>,
 }
 
@@ -119,12 +123,16 @@ impl Claims {
                 MODEM_IPV4 => claims.ipv4 = Some(exact::<4>(tlv, "4")?.into()),
                 MODEM_IPV6 => claims.ipv6 = Some(exact::<16>(tlv, "16")?.into()),
                 CAPABILITIES => {
-                    for sub in nested(tlv)?.iter().filter(|sub| sub.kind == PACKET_LENGTH) {
+                    let capabilities = nested(tlv)?;
+                    if capabilities.iter().any(|sub| sub.kind == DOCSIS_VERSION) {
+                        claims.max_frame.get_or_insert(USUAL_PDU);
+                    }
+                    for sub in capabilities.iter().filter(|sub| sub.kind == PACKET_LENGTH) {
                         let expected = "2 in its sub-TLV 48";
                         let wrong =
                             settings::Error::Length { kind: CAPABILITIES, len: sub.value.len(), expected };
                         let len = u16::from_be_bytes(sub.value.try_into().map_err(|_| wrong)?);
-                        claims.max_frame = (len != 0).then_some(len);
+                        claims.max_frame = Some(len.max(USUAL_PDU));
                     }
                 }
                 _ => {}

@@ -8,6 +8,7 @@ use super::device::{Device, Stage};
 use super::parts::Parts;
 use super::privacy::{Sender, not_registered};
 use super::roster::Claim;
+use crate::config::Eae;
 use crate::services::Services;
 
 /// Returns `None` for a message that is dropped silently.
@@ -66,7 +67,7 @@ fn find_applicant(
     sender: Sender,
     request: &AuthRequest,
 ) -> Result<Option<Sid>, Fault> {
-    let (mac, is_early) = (sender.mac, parts.privacy.policy.requires_eae(sender.mac));
+    let mac = sender.mac;
     let sid = sender.grant.or(request.saids.first().copied().and_then(Sid::new));
     let authorized_as = parts.protected(mac).and_then(|_| parts.privacy.credential(mac));
     let has_other_key = authorized_as.is_some_and(|old| old.public_key != request.identification.public_key);
@@ -79,27 +80,42 @@ fn find_applicant(
             "another device is authorized with this MAC address",
         ));
     }
-    let is_senders = |claim: &Claim| claim.device.mac == mac && (has_other_key || !claim.has_other_key);
-    if let Some(sid) = sid.filter(|&sid| parts.roster.claim(sid).is_some_and(is_senders)) {
-        parts.roster.renew_claim(sid, services.now.millis);
-        return Ok(Some(sid));
-    }
+    let is_senders = |claim: &&Claim| claim.device.mac == mac && (has_other_key || !claim.has_other_key);
+    let claim = sid.and_then(|sid| parts.roster.claim(sid)).filter(is_senders);
+    let is_announced = claim.is_some_and(|claim| claim.is_announced);
     let holder = parts.roster.modem(mac).map(|holder| &holder.device);
-    let device = match holder.filter(|holder| holder.could_have_sent(sender.grant)) {
-        Some(old) if has_other_key => {
-            Device::new(services, mac, old.sids.clone(), old.stage.clone(), old.settings.clone())
+    let known =
+        claim.map(|claim| &claim.device).or(holder.filter(|holder| holder.could_have_sent(sender.grant)));
+    let is_early = parts.eae(services, mac, known.and_then(|device| device.ranging)) != Eae::Off;
+    // Before DOCSIS 3.0 the primary SAID is the primary SID, whatever the MAC software has named.
+    let own_said = known.map(|device| Said::from(device.sid()));
+    let own_said = own_said
+        .filter(|&own| request.saids.first() == Some(&own.get()) && parts.check_said(mac, own).is_ok());
+    let device = match known {
+        Some(old) if is_early && (old.is_refused() || old.boots_in_the_clear()) => Device {
+            stage: Stage::Ranged,
+            settings: Settings::default(),
+            file: None,
+            ..old.successor(services)
+        },
+        Some(old) if claim.is_none() && has_other_key || own_said.is_some_and(|own| own != old.said) => {
+            Device { said: own_said.unwrap_or(old.said), ..old.successor(services) }
         }
-        Some(old) if !(old.is_refused() && is_early) => return Ok(None),
-        _ if !is_early => return Err(not_registered()),
-        _ => {
+        Some(old) => {
+            let claim = claim.map(|_| old.sid());
+            claim.inspect(|&sid| parts.roster.renew_claim(sid, services.now.millis));
+            return Ok(claim);
+        }
+        None if !is_early => return Err(not_registered()),
+        None => {
             let unauthorized = |text: &str| Fault::new(ErrorCode::UNAUTHORIZED_SAID, text);
             let sid = sid.ok_or_else(|| unauthorized("the request came with no SID"))?;
             parts.check_sid(mac, sid).map_err(|cause| unauthorized(&cause.to_string()))?;
-            Device::new(services, mac, vec![sid], Stage::Ranged, Settings::default())
+            parts.device(services, mac, vec![sid], Stage::Ranged, Settings::default())
         }
     };
     let sid = device.sid();
-    parts.admit(services, Claim { device, has_other_key });
+    parts.admit(services, Claim { device, has_other_key, is_announced });
     Ok(parts.roster.claim(sid).map(|_| sid))
 }
 

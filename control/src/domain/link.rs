@@ -1,11 +1,13 @@
-//! The link part: the cable port's next hop, and the management frames that wait to go there.
+//! The link part: the cable port's next hop, and the management frames that wait to go there or to the MAC software.
 
 use std::collections::VecDeque;
 
-use sheath_dataplane::{Millis, pipeline};
-use sheath_wire::MacAddr;
+use sheath_dataplane::{Direction, DropReason, Millis, pipeline};
 use sheath_wire::arp::Arp;
+use sheath_wire::checksum::crc;
+use sheath_wire::mac::{self, Kind};
 use sheath_wire::management::Management;
+use sheath_wire::{MacAddr, Sid};
 
 use crate::SECOND;
 use crate::config::DomainConfig;
@@ -27,6 +29,8 @@ pub(super) struct Link {
     /// When to ask by ARP. `None` if the configuration names the next hop.
     ask_at: Option<Millis>,
     backlog: VecDeque<Vec<u8>>,
+    /// Messages for the MAC software.
+    relayed: VecDeque<Vec<u8>>,
     unsent: u64,
 }
 
@@ -39,6 +43,7 @@ impl Link {
             next_hop: None,
             ask_at: None,
             backlog: VecDeque::new(),
+            relayed: VecDeque::new(),
             unsent: 0,
         };
         match config.remote_mac {
@@ -100,23 +105,54 @@ impl Link {
 
     /// Queues a management message. It leaves at the next [`Self::flush`].
     pub(super) fn send(&mut self, destination: MacAddr, message_type: u8, body: &[u8]) {
-        if self.backlog.len() >= MAX_BACKLOG {
-            self.unsent += 1;
-            return;
-        }
         let source = self.addresses.mac;
-        self.backlog.push_back(Management { destination, source, message_type, body }.to_frame());
+        let frame = Management { destination, source, message_type, body }.to_frame();
+        self.unsent += enqueue(&mut self.backlog, frame);
+    }
+
+    /// The same for a message that has its management header, and no CRC.
+    pub(super) fn send_whole(&mut self, message: &[u8]) {
+        let frame = mac::frame(Kind::Management, None, &[message, &crc(message)].concat());
+        self.unsent += enqueue(&mut self.backlog, frame);
+    }
+
+    /// Queues a modem's message for the MAC software.
+    pub(super) fn relay(&mut self, message: Vec<u8>) {
+        self.unsent += enqueue(&mut self.relayed, message);
+    }
+
+    pub(super) fn report_drop(
+        &mut self,
+        services: &mut Services,
+        direction: Direction,
+        modem: Option<Sid>,
+        message: &[u8],
+        reason: DropReason,
+    ) {
+        self.unsent += u64::from(!services.tables.report_drop(self.index, direction, modem, message, reason));
     }
 
     /// Returns whether anything went.
     pub(super) fn flush(&mut self, services: &mut Services) -> bool {
-        let waiting = self.backlog.len();
+        let waiting = self.backlog.len() + self.relayed.len();
+        while self
+            .relayed
+            .pop_front_if(|message| services.tables.send_to_mac_software(self.index, message))
+            .is_some()
+        {}
         while self.backlog.pop_front_if(|frame| services.tables.send_frame(self.index, frame)).is_some() {}
-        self.backlog.len() < waiting
+        self.backlog.len() + self.relayed.len() < waiting
     }
 
     fn set_next_hop(&mut self, services: &mut Services, mac: MacAddr) {
         self.next_hop = Some((mac, self.next_hop.map_or(services.now.millis, |(_, since)| since)));
         services.tables.set_next_hop(self.index, mac);
     }
+}
+
+/// Returns how many frames found no room.
+fn enqueue(queue: &mut VecDeque<Vec<u8>>, frame: Vec<u8>) -> u64 {
+    let is_full = queue.len() >= MAX_BACKLOG;
+    queue.extend((!is_full).then_some(frame));
+    is_full.into()
 }

@@ -2,35 +2,38 @@
 
 mod bpkm;
 mod device;
+mod judging;
 mod link;
 mod parts;
-mod placement;
+mod placing;
 mod privacy;
 mod reassembly;
 mod registration;
 mod report;
 mod roster;
 mod saving;
+mod signing;
 mod subscribers;
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use parts::Parts;
-pub use placement::NewModem;
 use privacy::Privacy;
 use registration::Registrar;
-use roster::{Lapse, Modem, Roster};
+use roster::{Lapse, Roster};
 use sheath_dataplane::{Direction, Event, Inbound, Millis};
-use sheath_wire::management::{BPKM_REQ, Management};
+use sheath_wire::management::{BPKM_REQ, Management, REG_REQ, REG_REQ_MP};
 use sheath_wire::{MacAddr, Said};
+use signing::Signer;
 
-use crate::Error;
 use crate::certs::{Issuers, Validity};
 use crate::config::{DomainConfig, MulticastRow, PrivacyPolicy};
+use crate::event::Cause;
 use crate::records::{Clock, Record, Subject};
 use crate::services::Services;
 use crate::status::{DomainCounters, DomainStatus, ModemStatus, State};
 use crate::tuning::Tuning;
+use crate::{Error, Placement};
 
 /// The most messages, events or timers of a domain in one poll, so that nothing else is starved.
 const TURN: usize = 128;
@@ -44,6 +47,7 @@ pub(crate) struct Domain {
     index: usize,
     parts: Parts,
     registrar: Registrar,
+    signer: Signer,
     malformed_messages: u64,
     /// In microseconds: when the messages of modems that have no keys will have been paid for.
     admitted_until: u64,
@@ -56,6 +60,7 @@ enum Owner {
     Roster,
     Subscribers,
     Registrar,
+    Signer,
     Link,
 }
 
@@ -66,6 +71,7 @@ impl Domain {
             index,
             parts: Parts::new(index, config, services),
             registrar,
+            signer: Signer::new(),
             malformed_messages: 0,
             admitted_until: 0,
         }
@@ -102,6 +108,11 @@ impl Domain {
             self.handle_message(services, &inbound);
             busy = true;
         }
+        for _ in self.parts.link.waiting()..TURN {
+            let Some(message) = services.tables.take_unsigned_message(self.index) else { break };
+            self.signer.send_down(&mut self.parts, services, &message);
+            busy = true;
+        }
         let now = services.now.millis * 1000;
         for _ in self.parts.link.waiting()..ADMISSION_TURN {
             let is_paid_for = self.admitted_until < now + ADMISSION_BURST;
@@ -126,15 +137,16 @@ impl Domain {
         self.next_timer().map(|(at, _)| at)
     }
 
-    pub(crate) fn add_modem(&mut self, services: &mut Services, modem: NewModem) -> Result<(), Error> {
-        self.operate(services, |parts, services| placement::add_modem(parts, services, modem))
+    pub(crate) fn place_modem(&mut self, services: &mut Services, placement: Placement) -> Result<(), Error> {
+        self.operate(services, |parts, services| placing::place(parts, services, placement))
     }
 
     /// The operator's removal, which also forgets any claims to the address.
     pub(crate) fn remove_modem(&mut self, services: &mut Services, mac: MacAddr) -> bool {
         self.operate(services, |parts, services| {
-            parts.roster.claims_to(mac).into_iter().for_each(|sid| parts.drop_claim(sid));
-            parts.uninstall(services, mac)
+            let claims: Vec<_> = parts.roster.claims_to(mac).map(|claim| claim.device.sid()).collect();
+            claims.into_iter().for_each(|sid| parts.drop_claim(services, sid, Cause::Operator));
+            parts.uninstall(services, mac, Cause::Operator)
         })
     }
 
@@ -216,11 +228,11 @@ impl Domain {
     }
 
     pub(crate) fn modem_status(&self, services: &Services, mac: MacAddr) -> Option<ModemStatus> {
-        self.describe(services, self.parts.roster.modem(mac)?)
+        report::describe(&self.parts, self.parts.roster.modem(mac)?, services)
     }
 
     pub(crate) fn modem_statuses(&self, services: &Services) -> impl Iterator<Item = ModemStatus> {
-        self.parts.roster.modems().filter_map(|modem| self.describe(services, modem))
+        self.parts.roster.modems().filter_map(|modem| report::describe(&self.parts, modem, services))
     }
 
     pub(crate) fn modem_states(&self) -> impl Iterator<Item = State> {
@@ -278,17 +290,13 @@ impl Domain {
         result
     }
 
-    fn describe(&self, services: &Services, modem: &Modem) -> Option<ModemStatus> {
-        let totals = services.tables.modem_totals(self.index, modem.device.sid());
-        report::describe(&self.parts, modem, totals, services.now.millis)
-    }
-
     fn next_timer(&self) -> Option<(Millis, Owner)> {
         let deadlines = [
             (self.parts.privacy.deadline(), Owner::Privacy),
             (self.parts.roster.deadline(), Owner::Roster),
             (self.parts.subscribers.deadline(), Owner::Subscribers),
             (self.registrar.reassembly.deadline(), Owner::Registrar),
+            (self.signer.fragments.deadline(), Owner::Signer),
             (self.parts.link.deadline(), Owner::Link),
         ];
         deadlines.into_iter().filter_map(|(at, owner)| Some((at?, owner))).min()
@@ -306,12 +314,14 @@ impl Domain {
                 .into_iter()
                 .for_each(|mac| parts.leave_service(services, mac)),
             Owner::Roster => match parts.roster.pop_lapse(now) {
-                Some(Lapse::Modem(mac)) => _ = parts.uninstall(services, mac),
-                Some(Lapse::Claim(sid)) => parts.drop_claim(sid),
+                Some(Lapse::Modem(mac)) => _ = parts.uninstall(services, mac, Cause::Lapsed),
+                Some(Lapse::Claim(sid)) => parts.drop_claim(services, sid, Cause::Lapsed),
+                Some(Lapse::Retirement(sid)) => parts.end_retirement(services, sid),
                 None => {}
             },
             Owner::Subscribers => parts.subscribers.handle_timer(services),
             Owner::Registrar => self.registrar.reassembly.forget_oldest(now),
+            Owner::Signer => self.signer.fragments.forget_oldest(now),
             Owner::Link => parts.link.ask_for_next_hop(services),
         }
         parts.settle(services);
@@ -322,19 +332,16 @@ impl Domain {
         self.operate(services, |parts, services| match event {
             Event::Arp(arp) => parts.link.handle_arp(services, arp),
             Event::UnknownKey { sid, said } => {
-                if let Some(modem) = parts.roster.holder_of(sid) {
+                if let Some(modem) = parts.roster.user_of(sid) {
                     parts.privacy.handle_unknown_key(services, &modem.device, said);
                 }
             }
             Event::Refused { sid, host, address, reason } => {
-                if let Some(modem) = parts.roster.holder_of(sid) {
+                if let Some(modem) = parts.roster.user_of(sid) {
                     parts.subscribers.note_refusal(services, modem.device.mac, host, address, reason);
                 }
             }
-            Event::Lease { host, net } => {
-                parts.apply_sightings(services);
-                parts.subscribers.handle_lease(services, &parts.roster, host, net);
-            }
+            Event::Lease { host, net } => parts.handle_lease(services, host, net),
         });
     }
 
@@ -344,7 +351,11 @@ impl Domain {
             Management::parse(&inbound.message).filter(|message| parts.link.could_be_a_modem(message.source));
         let outcome = management.and_then(|management| match management.message_type {
             BPKM_REQ => bpkm::handle(parts, services, management.source, inbound.sid, management.body),
-            _ => self.registrar.handle(parts, services, inbound, &management),
+            REG_REQ | REG_REQ_MP => self.registrar.handle(parts, services, inbound, &management),
+            _ => {
+                signing::send_up(parts, services, inbound, &management);
+                Some(())
+            }
         });
         self.malformed_messages += u64::from(outcome.is_none());
         parts.settle(services);

@@ -1,25 +1,43 @@
-//! Judges a modem's REG-REQ or REG-REQ-MP.
+//! Takes a modem's REG-REQ or REG-REQ-MP. The MAC software gets only one that is accepted.
+
+use std::ops::Range;
 
 use sheath_dataplane::Inbound;
-use sheath_wire::management::Management;
+use sheath_wire::management::{Management, with_body};
 use sheath_wire::registration::{self as reg, Request, Response};
 use sheath_wire::settings::Settings;
-use sheath_wire::{MacAddr, Sid, tlv};
+use sheath_wire::{MacAddr, Sid};
 
 use super::device::{Device, Stage};
+use super::judging::{Application, Approval, judge};
 use super::parts::Parts;
 use super::reassembly::{MAX_PARTS, Reassembly};
 use super::roster::Claim;
-use crate::Error;
+use crate::event::Kind;
 use crate::services::Services;
 use crate::status::{Refused, RefusedModem};
 
 pub(super) struct Registrar {
     /// False if MAC software does.
     answers: bool,
-    pub(super) reassembly: Reassembly,
+    pub(super) reassembly: Reassembly<Sid, Piece>,
     pub(super) judged: u64,
     pub(super) refused: u64,
+}
+
+/// A REG-REQ, or one part of a REG-REQ-MP.
+pub(super) struct Piece {
+    mac: MacAddr,
+    is_authentic: bool,
+    /// From its destination address to the end of its TLVs.
+    message: Vec<u8>,
+    tlvs_len: usize,
+}
+
+impl Piece {
+    fn tlvs(&self) -> &[u8] {
+        &self.message[self.message.len() - self.tlvs_len..]
+    }
 }
 
 impl Registrar {
@@ -39,103 +57,146 @@ impl Registrar {
         // Anyone can use a contention grant, so nothing unsigned in one counts for a protected modem.
         (inbound.sid.is_some() || parts.protected(mac).is_none()).then_some(())?;
         let sid = Sid::new(request.sid)?;
-        let holder = parts.roster.modem(mac).map(|modem| &modem.device).filter(|holder| holder.sid() == sid);
-        let authentic = holder.is_some_and(|holder| inbound.encrypted_by == Some(holder.id));
+        let holder = holder_on(parts, mac, sid);
         // A device may register only the SID that it was granted, or another of the same modem's.
         let is_granted = inbound.sid.is_none_or(|grant| grant == sid)
             || holder.is_some_and(|holder| holder.could_have_sent(inbound.sid));
         is_granted.then_some(())?;
-        let (tlvs, authentic) = match request.part {
-            None => (request.tlvs.to_vec(), authentic),
+        let piece = Piece {
+            mac,
+            is_authentic: holder.is_some_and(|holder| inbound.encrypted_by == Some(holder.id)),
+            message: inbound.message.get(..management.wire_len())?.into(),
+            tlvs_len: request.tlvs.len(),
+        };
+        let pieces = match request.part {
+            None => Some(vec![piece]),
             Some(part) if part.count > MAX_PARTS => return None,
             Some(part) => {
-                match self.reassembly.add(services.now.millis, mac, sid, part, request.tlvs, authentic) {
-                    Some(whole) => whole,
-                    None => return Some(()),
-                }
+                self.reassembly.add(services.now.millis, sid, part, |other| other.mac == mac, piece)
             }
         };
-        self.judged += 1;
-        let code = match judge(parts, services, mac, sid, &tlvs, authentic) {
-            Ok(settings) => {
-                accept(parts, services, mac, sid, settings, authentic);
-                reg::OKAY
-            }
-            Err((code, refused)) => {
-                self.refused += 1;
-                refuse(parts, services, mac, sid, refused);
-                code
-            }
-        };
-        if self.answers {
+        let code = pieces.and_then(|pieces| self.decide(parts, services, mac, sid, pieces));
+        if let Some(code) = code {
             let (message_type, body) =
                 Response { sid: sid.get(), code, multipart: request.part.is_some() }.emit();
             parts.link.send(mac, message_type, &body);
         }
         Some(())
     }
+
+    /// Returns the code to answer with, or `None` if the MAC software will answer.
+    fn decide(
+        &mut self,
+        parts: &mut Parts,
+        services: &mut Services,
+        mac: MacAddr,
+        sid: Sid,
+        pieces: Vec<Piece>,
+    ) -> Option<u8> {
+        let tlvs: Vec<u8> = pieces.iter().flat_map(Piece::tlvs).copied().collect();
+        let is_authentic = pieces.iter().all(|piece| piece.is_authentic);
+        let claim = claim_on(parts, mac, sid).filter(|_| !is_authentic).map(|claim| &claim.device);
+        let earlier = claim.or(holder_on(parts, mac, sid));
+        self.judged += 1;
+        let mut approval =
+            match judge(parts, services, &Application { mac, sid, tlvs: &tlvs, is_authentic, earlier }) {
+                Ok(approval) => approval,
+                Err((code, refused)) => {
+                    self.refused += 1;
+                    services.tell(parts.if_index, mac, &[sid], || Kind::RegistrationRefused {
+                        code,
+                        reason: refused.reason.clone(),
+                    });
+                    refuse(parts, services, mac, sid, refused);
+                    return Some(code);
+                }
+            };
+        let ignored = std::mem::take(&mut approval.ignored);
+        if let Some(file) = approval.file.as_ref().filter(|file| !file.ignored_tlvs.is_empty()) {
+            services.warn(format_args!(
+                "ignored TLVs {:?} of modem {mac}, which no MIC covers",
+                file.ignored_tlvs
+            ));
+        }
+        services.tell(parts.if_index, mac, &[sid], || Kind::Registered);
+        self.accept(parts, services, mac, sid, approval, is_authentic);
+        if !self.answers {
+            without(pieces, &ignored).for_each(|message| parts.link.relay(message));
+        }
+        self.answers.then_some(reg::OKAY)
+    }
+
+    fn accept(
+        &self,
+        parts: &mut Parts,
+        services: &mut Services,
+        mac: MacAddr,
+        sid: Sid,
+        approval: Approval,
+        is_authentic: bool,
+    ) {
+        let Approval { settings, max_frame, file, .. } = approval;
+        if is_authentic && settings.privacy {
+            parts.roster.note_file(mac, file, max_frame);
+            return parts.reconfigure(services, mac, settings);
+        }
+        let (holder, claim) =
+            (holder_on(parts, mac, sid), claim_on(parts, mac, sid).filter(|_| !is_authentic));
+        let repeats = |device: &Device| device.stage == Stage::Registered && device.settings == settings;
+        // The MAC software's answer was lost or late, and what it has set up since must stay.
+        let is_starting =
+            parts.roster.modem(mac).is_some_and(|modem| !modem.in_service || modem.device.sid() != sid);
+        let is_repeat = match claim {
+            Some(claim) => repeats(&claim.device) && parts.protected(mac).is_some(),
+            None => !self.answers && !is_authentic && is_starting && holder.is_some_and(repeats),
+        };
+        if is_repeat {
+            return;
+        }
+        // Only MAC software gives a modem more SIDs, and it may have done so already.
+        let earlier = claim
+            .map(|claim| &claim.device)
+            .or(holder)
+            .filter(|old| old.stage == Stage::Ranged || !self.answers);
+        let is_announced = claim.is_some_and(|claim| claim.is_announced);
+        let mut device = match earlier {
+            Some(earlier) => Device { stage: Stage::Registered, settings, ..earlier.successor(services) },
+            None => parts.device(services, mac, vec![sid], Stage::Registered, settings),
+        };
+        (device.file, device.max_frame) = (file.map(Box::new), max_frame.or(device.max_frame));
+        match is_authentic {
+            true => parts.install(services, device),
+            false => parts.admit(services, Claim { is_announced, ..Claim::new(device) }),
+        }
+    }
 }
 
-/// The settings, or a response code with the reason.
-fn judge(
-    parts: &Parts,
-    services: &Services,
-    mac: MacAddr,
-    sid: Sid,
-    tlvs: &[u8],
-    authentic: bool,
-) -> Result<Settings, (u8, Refused)> {
-    let refuse =
-        |code, cause: Error| (code, Refused { bad_mic: cause == Error::BadMic, reason: cause.to_string() });
-    let tlvs =
-        tlv::parse(tlvs).map_err(|cause| refuse(reg::REJECT_SETTING, Error::Settings(cause.into())))?;
-    let settings = Settings::from_tlvs(&tlvs);
-    if services.shared_secret.as_ref().is_some_and(|secret| !tlv::cmts_mic_ok(&tlvs, secret)) {
-        let is_1_0 = settings.is_ok_and(|settings| settings.docsis_1_0);
-        return Err(refuse(
-            if is_1_0 { reg::REJECT_OTHER } else { reg::REJECT_AUTHENTICATION },
-            Error::BadMic,
-        ));
-    }
-    let settings = settings.map_err(|cause| refuse(reg::REJECT_SETTING, cause.into()))?;
-    parts.privacy.check_settings(&settings).map_err(|cause| refuse(reg::REJECT_SETTING, cause))?;
-    let permitted = match parts.privacy.policy.requires_eae(mac) && !authentic {
-        true => Err(Error::EaeRequired),
-        false => parts.check_unproven(services, mac, &settings).and_then(|()| parts.check_sid(mac, sid)),
-    };
-    permitted.map(|()| settings).map_err(|cause| refuse(reg::REJECT_OTHER, cause))
-}
-
-fn accept(
-    parts: &mut Parts,
-    services: &mut Services,
-    mac: MacAddr,
-    sid: Sid,
-    settings: Settings,
-    authentic: bool,
-) {
-    if authentic && settings.privacy {
-        return parts.reconfigure(services, mac, settings);
-    }
-    // The MAC software may have announced more SIDs before the modem registered.
-    let announced = parts
+/// The modem, if it ranged on `sid`. A retransmission may still name the SID that the MAC software has replaced.
+fn holder_on(parts: &Parts, mac: MacAddr, sid: Sid) -> Option<&Device> {
+    parts
         .roster
         .modem(mac)
         .map(|modem| &modem.device)
-        .filter(|old| old.sid() == sid && old.stage == Stage::Ranged);
-    let sids = announced.map_or(vec![sid], |old| old.sids.clone());
-    let is_repeat = parts.roster.claim(sid).is_some_and(|Claim { device, has_other_key }| {
-        device.mac == mac
-            && !has_other_key
-            && device.stage == Stage::Registered
-            && device.settings == settings
-    });
-    let device = Device::new(services, mac, sids, Stage::Registered, settings);
-    if authentic {
-        parts.install(services, device);
-    } else if !is_repeat || parts.protected(mac).is_none() {
-        parts.admit(services, Claim { device, has_other_key: false });
-    }
+        .filter(|device| device.sid() == sid || device.retired.contains(&sid))
+}
+
+fn claim_on(parts: &Parts, mac: MacAddr, sid: Sid) -> Option<&Claim> {
+    parts.roster.claim(sid).filter(|claim| claim.device.mac == mac && !claim.has_other_key)
+}
+
+/// Each message, less the `ignored` bytes of the joined TLVs. The MAC software has no secret to tell them by.
+fn without(pieces: Vec<Piece>, ignored: &[Range<usize>]) -> impl Iterator<Item = Vec<u8>> {
+    let (mut offset, mut ignored) = (0, ignored.iter().peekable());
+    pieces.into_iter().filter_map(move |piece| {
+        let body = Management::parse(&piece.message)?.body;
+        let mut kept = body[..body.len() - piece.tlvs_len].to_vec();
+        for &byte in piece.tlvs() {
+            ignored.next_if(|range| range.end <= offset);
+            kept.extend(ignored.peek().is_none_or(|range| offset < range.start).then_some(byte));
+            offset += 1;
+        }
+        Some(with_body(&piece.message, &kept))
+    })
 }
 
 /// Lists the refusal, unless that would displace a modem that has got further.
@@ -148,10 +209,16 @@ fn refuse(parts: &mut Parts, services: &mut Services, mac: MacAddr, sid: Sid, re
         modem.in_service && !has_only_ranged || parts.privacy.protects(modem)
     });
     if !displaces && parts.check_sid(mac, sid).is_ok() {
-        let device = Device::new(services, mac, vec![sid], Stage::Refused(refused), Settings::default());
+        // How it ranged and what address it has must count against its next try too.
+        let mut device = match holder_on(parts, mac, sid) {
+            Some(earlier) => earlier.successor(services),
+            None => parts.device(services, mac, vec![sid], Stage::Ranged, Settings::default()),
+        };
+        (device.stage, device.settings, device.file) = (Stage::Refused(refused), Settings::default(), None);
         parts.install(services, device);
     }
-    if parts.roster.modem(mac).is_some_and(|modem| modem.device.sid() == sid) {
+    let is_announced = claim_on(parts, mac, sid).is_some_and(|claim| claim.is_announced);
+    if is_announced || holder_on(parts, mac, sid).is_some() {
         parts.roster.note_refusal(mac, Some(reason));
     }
 }

@@ -6,32 +6,33 @@ use super::device::Stage;
 use super::parts::Parts;
 use super::privacy::Account;
 use super::roster::Modem;
+use crate::services::Services;
 use crate::status::{History, ModemStatus, Outcome, State, Traffic};
 
-/// `totals` are those of its primary SID.
-pub(super) fn describe(
-    parts: &Parts,
-    modem: &Modem,
-    totals: [ModemTotals; 2],
-    now: u64,
-) -> Option<ModemStatus> {
+pub(super) fn describe(parts: &Parts, modem: &Modem, services: &Services) -> Option<ModemStatus> {
     let device = &modem.device;
     let (account, holdings) = (parts.privacy.account(device.mac)?, parts.subscribers.holdings(device.mac)?);
     let (credential, policy) = (account.credential.as_ref(), &holdings.policy);
-    let [downstream, upstream] = [0, 1].map(|way| totals[way].since(modem.baseline[way]).into());
+    let [downstream, upstream] = parts.roster.totals(services, modem).map(Traffic::from);
     Some(ModemStatus {
         if_index: parts.if_index,
         mac: device.mac,
         index: modem.status_index,
         sids: device.sids.clone(),
         state: state(modem, account),
-        ip: holdings.ip,
+        said: device.said,
+        ip: device.addresses.routable(),
+        own_addresses: device.addresses.iter().collect(),
+        ranging: device.ranging,
+        max_frame: device.max_frame,
+        file: device.file.as_deref().cloned(),
+        claims: parts.roster.claims_to(device.mac).map(|claim| claim.device.sid()).collect(),
         privacy: device.settings.privacy,
         network_access: device.settings.network_access,
         version: account.version(),
         suite: credential.map(|credential| credential.suite),
         ca: credential.and_then(|credential| credential.certificate.as_ref()?.issuer()),
-        auth_keys: account.key_statuses(now),
+        auth_keys: account.key_statuses(services.now.millis),
         active: policy.active,
         learnable: policy.learnable,
         max_cpe_ip: policy.max_addresses,
@@ -62,7 +63,11 @@ pub(super) fn state(modem: &Modem, account: &Account) -> State {
     match (&device.stage, account.history.outcome) {
         (Stage::Refused(refused), _) if refused.bad_mic => State::RejectMic,
         (Stage::Refused(_), _) => State::RejectSettings,
-        (Stage::Registered, _) if account.saids.contains(&device.sid().into()) => State::Keyed { disabled },
+        (Stage::Registered, _)
+            if account.own_saids(device).next().is_some_and(|primary| account.saids.contains(&primary)) =>
+        {
+            State::Keyed { disabled }
+        }
         (_, Some(Outcome::KeyRejected)) if is_authorized => State::RejectKey,
         (Stage::Registered, _) if is_authorized => State::Authorized { disabled },
         (_, Some(Outcome::AuthRejected)) if device.settings.privacy && !is_authorized => State::RejectAuth,

@@ -8,10 +8,12 @@ use sheath_wire::{MacAddr, Said, Sid};
 use super::device::{Device, Stage};
 use super::parts::Parts;
 use super::subscribers::Subscribers;
-use crate::Error;
 use crate::certs::Issuers;
+use crate::config::Eae;
 use crate::records::{self, Clock, Record, Subject};
 use crate::services::Services;
+use crate::status::FileStatus;
+use crate::{Error, Ranging};
 
 pub(super) fn subjects(parts: &Parts) -> impl Iterator<Item = Subject> {
     let modems = parts.roster.modems().map(|modem| Subject::Modem(modem.device.mac));
@@ -32,12 +34,61 @@ pub(super) fn record(parts: &Parts, subject: Subject, clock: Clock) -> Option<Re
         registered: modem.device.stage == Stage::Registered,
         settings_json: serde_json::to_string(&modem.device.settings).ok()?,
         in_service: modem.in_service,
+        ip: modem.device.addresses.routable(),
         deadlines: [None, parts.roster.listed_until(mac).map(|at| clock.save(at))],
         ..Default::default()
     });
     parts.privacy.record_modem(mac, clock, &mut record);
     parts.subscribers.record_modem(mac, &mut record);
-    Some(Record::Modem { if_index: parts.if_index, modem: record })
+    Some(Record::PlacedModem { if_index: parts.if_index, modem: record, placing: placing(&modem.device) })
+}
+
+fn placing(device: &Device) -> records::Placing<'_> {
+    let file = device.file.as_ref().map(|file| records::File {
+        mic: &file.mic,
+        secret: file.secret as u32,
+        explicit_digest_wrong: file.explicit_digest_wrong,
+        ignored_tlvs: &file.ignored_tlvs,
+    });
+    records::Placing {
+        said: device.said.get(),
+        said_is_named: device.said_is_named,
+        ranging: device.ranging.map(|ranging| ranging as u8),
+        own_addresses: device.addresses.iter().collect(),
+        max_frame: device.max_frame,
+        file,
+    }
+}
+
+/// `placing` is `None` in format 1, where the primary SAID was always the primary SID.
+fn saved_device(
+    services: &mut Services,
+    saved: &records::Modem<'_>,
+    placing: Option<&records::Placing<'_>>,
+) -> Option<Device> {
+    let sids: Vec<Sid> = saved.sids.iter().map(|&sid| Sid::new(sid)).collect::<Option<_>>()?;
+    let settings: Settings = serde_json::from_str(&saved.settings_json).ok()?;
+    let (said, stage) =
+        ((*sids.first()?).into(), if saved.registered { Stage::Registered } else { Stage::Ranged });
+    let mut device = Device::new(services, MacAddr(saved.mac), sids, said, stage, settings);
+    device.addresses.extend(saved.ip);
+    let Some(placing) = placing else { return Some(device) };
+    device.addresses.extend(placing.own_addresses.iter().copied());
+    let file = placing.file.as_ref().map(|file| FileStatus {
+        mic: file.mic.into(),
+        secret: file.secret as usize,
+        explicit_digest_wrong: file.explicit_digest_wrong,
+        ignored_tlvs: file.ignored_tlvs.into(),
+    });
+    let rangings = [Ranging::Init, Ranging::Bonded, Ranging::BondedEae];
+    Some(Device {
+        said: Said::new(placing.said)?,
+        said_is_named: placing.said_is_named,
+        ranging: placing.ranging.and_then(|place| rangings.get(usize::from(place)).copied()),
+        max_frame: placing.max_frame,
+        file: file.map(Box::new),
+        ..device
+    })
 }
 
 pub(super) fn restore(
@@ -50,9 +101,13 @@ pub(super) fn restore(
     let (own, mut shared, mut disowned) = (parts.if_index, BTreeMap::new(), BTreeSet::new());
     for record in records {
         match record {
-            Record::Modem { if_index, modem } if *if_index == own => {
+            Record::Modem { if_index, modem } | Record::PlacedModem { if_index, modem, .. }
+                if *if_index == own =>
+            {
+                let placing =
+                    if let Record::PlacedModem { placing, .. } = record { Some(placing) } else { None };
                 let (mac, is_whole) =
-                    (MacAddr(modem.mac), restore_modem(parts, services, modem, issuers, clock));
+                    (MacAddr(modem.mac), restore_modem(parts, services, modem, placing, issuers, clock));
                 parts.settle(services);
                 // Most come back as they were, and need not be encoded again to find that out.
                 match is_whole {
@@ -87,31 +142,27 @@ fn restore_modem(
     parts: &mut Parts,
     services: &mut Services,
     saved: &records::Modem<'_>,
+    placing: Option<&records::Placing<'_>>,
     issuers: &Issuers,
     clock: Clock,
 ) -> Option<bool> {
-    let mac = MacAddr(saved.mac);
-    let sids: Vec<Sid> = saved.sids.iter().map(|&sid| Sid::new(sid)).collect::<Option<_>>()?;
-    let settings: Settings = serde_json::from_str(&saved.settings_json).ok()?;
-    let allowed = sids.iter().try_for_each(|&sid| parts.check_sid(mac, sid));
-    let allowed = allowed.and_then(|()| parts.check_unproven(services, mac, &settings));
+    let device = saved_device(services, saved, placing)?;
+    let Device { mac, ref sids, ref settings, said, ranging, .. } = device;
+    let allowed = sids.iter().try_for_each(|&sid| parts.check_sid(mac, sid)).and(parts.check_said(mac, said));
+    let allowed = allowed.and_then(|()| parts.check_unproven(services, mac, settings));
     if let Err(cause) = allowed.and_then(|()| match saved.registered {
-        true => parts.privacy.check_settings(&settings),
-        false if !settings.privacy && parts.privacy.policy.requires_eae(mac) => Err(Error::EaeRequired),
+        true => parts.privacy.check_settings(settings),
+        false if !settings.privacy && parts.eae(services, mac, ranging) == Eae::Required => {
+            Err(Error::EaeRequired)
+        }
         false => Ok(()),
     }) {
         services.warn(format_args!("modem {mac} is not restored: {cause}"));
         return None;
     }
     let policy = Subscribers::saved_policy(&saved.policy)?;
-    (!sids.is_empty() && sids.iter().all(|&sid| parts.roster.holder_of(sid).is_none())).then_some(())?;
-    let device = Device::new(
-        services,
-        mac,
-        sids,
-        if saved.registered { Stage::Registered } else { Stage::Ranged },
-        settings,
-    );
+    (parts.roster.owner_of(said).is_none() && sids.iter().all(|&sid| parts.roster.holder_of(sid).is_none()))
+        .then_some(())?;
     let has_keys = parts.privacy.restore_modem(services, &device, saved, issuers, clock);
     parts.roster.insert(services, device, Some(saved.status_index));
     if has_keys {

@@ -17,7 +17,7 @@ use super::Run;
 use crate::error::Fault;
 use crate::records::Record;
 
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 /// "SHKS".
 const APPLICATION: u32 = 0x5348_4b53;
 /// Old keys are overwritten in the file, and leave the journal with each commit.
@@ -65,9 +65,11 @@ impl KeyFile {
             |pragma: &str| connection.query_row(&format!("PRAGMA {pragma}"), [], |row| row.get::<_, u32>(0));
         match (number("application_id")?, number("user_version")?) {
             _ if metadata.mode() & 0o077 != 0 => return Err("others could read or change it".into()),
-            (APPLICATION, VERSION) => {}
+            (APPLICATION, 1..=VERSION) => {}
             (APPLICATION, version) => {
-                return Err(format!("it has format {version}, and this Sheath reads only {VERSION}").into());
+                return Err(
+                    format!("it has format {version}, and this Sheath reads only 1 to {VERSION}").into()
+                );
             }
             _ => return Err("it is damaged, or is not key state".into()),
         }
@@ -85,6 +87,8 @@ impl KeyFile {
         }
         // Before the slow part, so that a kill during it does not make the next start cold.
         connection.execute("UPDATE run SET number = ?1", [run.number])?;
+        // Every record of format 1 is also one of format 2.
+        connection.execute_batch(&format!("PRAGMA user_version = {VERSION}"))?;
         if connection.query_row("PRAGMA quick_check(1)", [], |row| row.get::<_, String>(0))? != "ok" {
             return Err("it is damaged".into());
         }

@@ -3,6 +3,7 @@
 mod domains;
 pub mod filter;
 mod privacy;
+mod registration;
 mod schema;
 mod secret;
 mod snmp;
@@ -15,7 +16,7 @@ use std::path::{Path, PathBuf};
 pub use domains::Devices;
 pub use schema::{BINDINGS, KernelChoice, Metrics};
 use schema::{CoreSet, KeyStateDir, WorkerCores};
-use sheath_control::config::Config;
+use sheath_control::config::{Admission, Config};
 use sheath_control::provisioning::Provisions;
 use sheath_dataplane::cipher::Kernel;
 pub use snmp::Snmp;
@@ -34,6 +35,7 @@ const DEFAULT_STATE_DIR: &str = "/var/lib/sheath";
 pub struct Settings {
     pub fixed: Fixed,
     pub provisions: Provisions,
+    pub admission: Admission,
     pub snmp: Option<Snmp>,
     pub warnings: Vec<String>,
 }
@@ -90,11 +92,8 @@ impl Settings {
             }
         }
 
-        let shared_secret = file
-            .registration
-            .shared_secret
-            .map(|secret| secret.reveal(&source, "registration.shared_secret"))
-            .transpose()?;
+        let (shared_secret, admission) =
+            registration::resolve(&source, &file.registration, file.privacy.eae)?;
         if shared_secret.is_none() {
             warnings.push(source.say(
                 "registration.shared_secret",
@@ -139,6 +138,7 @@ impl Settings {
         Ok(Self {
             fixed,
             provisions: Provisions { config, trust, filters, multicast, system },
+            admission,
             snmp,
             warnings,
         })

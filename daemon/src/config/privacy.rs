@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use sheath_control::certs::{Certificate, RevocationList, Source as CaSource, Trust, TrustStore};
-use sheath_control::config::{AUTH_LIFETIMES, PrivacyPolicy, TEK_LIFETIMES};
+use sheath_control::config::{AUTH_LIFETIMES, EaePolicy, PrivacyPolicy, TEK_LIFETIMES};
 use sheath_wire::MacAddr;
 
 use super::schema::Privacy;
@@ -38,7 +38,7 @@ pub(super) fn policy(source: &Source, table: &Privacy) -> Result<PrivacyPolicy, 
         allow_bpi_1_0: table.allow_bpi_1_0,
         trust_self_signed: table.trust_self_signed,
         check_dates: table.check_dates.unwrap_or(usual.check_dates),
-        eae: table.eae,
+        eae: table.eae.policy() == EaePolicy::Total,
         eae_exclude: table.eae_exclude.iter().enumerate().map(exclusion).collect::<Result<_, _>>()?,
     })
 }

@@ -5,12 +5,13 @@ use std::path::PathBuf;
 
 use ipnet::IpNet;
 use serde::Deserialize;
+use sheath_control::config::EaePolicy;
 use sheath_dataplane::cipher::Kernel;
 use sheath_wire::bpkm::SaType;
 use sheath_wire::{GroupId, MacAddr, Said, Suite};
 
 use super::filter::Filter;
-use super::secret::Secret;
+use super::secret::Secrets;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -142,7 +143,31 @@ pub(super) struct Multicast {
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Registration {
-    pub(super) shared_secret: Option<Secret>,
+    pub(super) shared_secret: Option<Secrets>,
+    pub(super) timestamp_tolerance: Option<i64>,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(untagged, expecting = "true, false, \"off\", \"ranging\", \"capability\" or \"total\"")]
+pub(super) enum Eae {
+    Switch(bool),
+    Named(EaePolicy),
+}
+
+impl Default for Eae {
+    fn default() -> Self {
+        Self::Switch(false)
+    }
+}
+
+impl Eae {
+    pub(super) fn policy(self) -> EaePolicy {
+        match self {
+            Self::Switch(false) => EaePolicy::Off,
+            Self::Switch(true) => EaePolicy::Total,
+            Self::Named(policy) => policy,
+        }
+    }
 }
 
 #[derive(Default, Deserialize)]
@@ -156,7 +181,7 @@ pub(super) struct Privacy {
     pub(super) allow_bpi_1_0: bool,
     pub(super) trust_self_signed: bool,
     pub(super) check_dates: Option<bool>,
-    pub(super) eae: bool,
+    pub(super) eae: Eae,
     pub(super) eae_exclude: Vec<String>,
     pub(super) root_certs: Vec<PathBuf>,
     pub(super) ca_certs: Vec<PathBuf>,

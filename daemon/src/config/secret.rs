@@ -29,6 +29,20 @@ impl TryFrom<toml::Value> for Secret {
     }
 }
 
+/// One secret, or a list of them.
+#[derive(Deserialize)]
+#[serde(try_from = "toml::Value")]
+pub(super) struct Secrets(pub(super) Vec<Secret>);
+
+impl TryFrom<toml::Value> for Secrets {
+    type Error = &'static str;
+
+    fn try_from(value: toml::Value) -> Result<Self, Self::Error> {
+        let values = if let toml::Value::Array(values) = value { values } else { vec![value] };
+        values.into_iter().map(Secret::try_from).collect::<Result<_, _>>().map(Self)
+    }
+}
+
 impl Secret {
     /// The line end that an editor adds to a file is no part of the secret.
     pub(super) fn reveal(&self, source: &Source, key: &str) -> Result<Vec<u8>, Failure> {

@@ -35,6 +35,18 @@ impl Client {
         }
     }
 
+    /// Every event from number `from` on, or from now. The iterator waits for each, and ends with the connection.
+    pub fn events(mut self, from: Option<u64>) -> impl Iterator<Item = Result<Value, Failure>> {
+        let refusal = self.call(&Request::Events { from }).err();
+        let Self { stream, path } = self;
+        let _ = stream.get_ref().set_read_timeout(None);
+        let lines = stream.lines().take(if refusal.is_some() { 0 } else { usize::MAX });
+        let events = lines.map(move |line| {
+            line.and_then(|line| Ok(serde_json::from_str(&line)?)).map_err(|cause| unreachable(&path, &cause))
+        });
+        refusal.map(Err).into_iter().chain(events)
+    }
+
     fn exchange(&mut self, request: &Request) -> io::Result<Value> {
         let (mut request, mut line) = (serde_json::to_value(request)?, String::new());
         request["version"] = VERSION.into();

@@ -40,7 +40,7 @@ pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>
             return now(answer);
         }
         Request::States => return now(json!({ "totals": cmts.state_totals() })),
-        Request::Trace { .. } | Request::Capture { .. } | Request::Read => {
+        Request::Trace { .. } | Request::Capture { .. } | Request::Read | Request::Events { .. } => {
             return Err("it belongs to a connection".into());
         }
         Request::Keys => {
@@ -84,7 +84,7 @@ pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>
                 .ok_or_else(|| format!("modem {mac} has presented no certificate"))?;
             return now(json!({ "pem": to_pem("CERTIFICATE", &der) }));
         }
-        Request::AddModem { domain, modem } => cmts.add_modem(chosen(cmts, domain)?, *modem)?,
+        Request::AddModem { domain, modem } => cmts.place_modem(chosen(cmts, domain)?, *modem)?,
         Request::RemoveModem { mac } => cmts.remove_modem(mac)?,
         Request::ResetAuthorization { mac, reset } => cmts.reset_authorization(mac, reset)?,
         Request::ResetAddresses { mac } => cmts.reset_hosts(mac)?,

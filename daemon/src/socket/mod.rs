@@ -1,8 +1,10 @@
 //! The control socket: one JSON request a line, one JSON response a line. See `docs/control-socket.md`.
 
 mod client;
+mod follow;
 mod handler;
 mod request;
+mod seats;
 mod server;
 mod tap;
 

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sheath_control::certs::Trust;
-use sheath_control::{AuthReset, NewModem};
+use sheath_control::{AuthReset, Placement};
 use sheath_wire::{GroupId, MacAddr, Said};
 
 use crate::config::filter::Filter;
@@ -24,7 +24,7 @@ pub enum Request {
     Errors,
     Runtime,
     ModemCertificate { mac: MacAddr },
-    AddModem { domain: Option<u32>, modem: Box<NewModem> },
+    AddModem { domain: Option<u32>, modem: Box<Placement> },
     RemoveModem { mac: MacAddr },
     ResetAuthorization { mac: MacAddr, reset: AuthReset },
     ResetAddresses { mac: MacAddr },
@@ -36,6 +36,7 @@ pub enum Request {
     Trace { mac: MacAddr, domain: Option<u32>, count: u64 },
     Capture { mac: Option<MacAddr>, domain: Option<u32>, count: u64 },
     Read,
+    Events { from: Option<u64> },
     SetHotListed { mac: MacAddr, listed: bool },
 }
 

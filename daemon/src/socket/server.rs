@@ -5,18 +5,23 @@ use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde_json::{Value, json};
 
+use super::follow::follow;
 use super::handler;
 use super::request::{Request, VERSION};
+use super::seats::{Activity, MAX_CLIENTS, Seat, Seats};
 use super::tap::Session;
 use crate::clients;
+use crate::events::EventLog;
 use crate::failure::Failure;
 use crate::jobs::Jobs;
 
-const MAX_CLIENTS: usize = 32;
+/// The thread of a client that has given way takes a moment to end.
+const MAX_THREADS: usize = 8 * MAX_CLIENTS;
 const MAX_REQUEST: u64 = 1 << 20;
 const WRITE_PATIENCE: Duration = Duration::from_secs(10);
 const OWNER_AND_GROUP: u32 = 0o660;
@@ -25,7 +30,7 @@ const OWNER_AND_GROUP: u32 = 0o660;
 pub(crate) struct Server(PathBuf);
 
 impl Server {
-    pub(crate) fn start(path: &Path, jobs: Jobs) -> Result<Self, Failure> {
+    pub(crate) fn start(path: &Path, jobs: Jobs, events: Arc<EventLog>) -> Result<Self, Failure> {
         let shown = path.display();
         if UnixStream::connect(path).is_ok() {
             return Err(Failure::Failed(format!(
@@ -33,11 +38,18 @@ impl Server {
             )));
         }
         let started = listen(path).and_then(|listener| {
-            let refuse = |mut stream| {
-                _ = respond(&mut stream, Err(format!("the daemon already has {MAX_CLIENTS} clients")))
+            let mut seats = Seats::default();
+            let accept = move || loop {
+                match seats.take(listener.accept()?.0) {
+                    Ok(seat) => return Ok(seat),
+                    Err(stream) => {
+                        _ = respond(&stream, Err(format!("the daemon is busy with {MAX_CLIENTS} clients")))
+                    }
+                }
             };
-            let accept = move || listener.accept().map(|client| client.0);
-            clients::spawn("socket", MAX_CLIENTS, accept, refuse, move |stream| _ = serve(stream, &jobs))
+            clients::spawn("socket", MAX_THREADS, accept, drop, move |seat: Arc<Seat>| {
+                _ = serve(&seat, &jobs, &events)
+            })
         });
         let advice =
             "Set control_socket to a path of under 100 bytes, in a folder that this user may write to";
@@ -73,19 +85,34 @@ fn listen(path: &Path) -> io::Result<UnixListener> {
     fs::rename(&staged, path).map(|()| listener)
 }
 
-fn serve(mut stream: UnixStream, jobs: &Jobs) -> io::Result<()> {
+fn serve(seat: &Seat, jobs: &Jobs, events: &EventLog) -> io::Result<()> {
+    let stream = &seat.stream;
     stream.set_write_timeout(Some(WRITE_PATIENCE))?;
-    let (mut reader, mut session) = (BufReader::new(stream.try_clone()?), None);
+    let (mut reader, mut session) = (BufReader::new(stream), None);
     loop {
         let mut line = Vec::new();
-        match reader.by_ref().take(MAX_REQUEST).read_until(b'\n', &mut line)? as u64 {
+        let request = match reader.by_ref().take(MAX_REQUEST).read_until(b'\n', &mut line)? as u64 {
             0 => return Ok(()),
-            MAX_REQUEST => return respond(&mut stream, Err("the request is longer than 1 MiB".into())),
-            _ => respond(
-                &mut stream,
-                Request::parse(&line).and_then(|request| submit(request, jobs, &mut session)),
-            )?,
-        }
+            MAX_REQUEST => return respond(stream, Err("the request is longer than 1 MiB".into())),
+            _ => Request::parse(&line),
+        };
+        seat.note(Activity::Busy);
+        let outcome = match request {
+            Ok(Request::Events { from }) => match (from, events.end()) {
+                (Some(from), end) if from > end => {
+                    Err(format!("there is no event {from} yet; the daemon has restarted, and is at {end}"))
+                }
+                (from, end) => {
+                    let next = from.unwrap_or(end);
+                    seat.note(Activity::Following);
+                    return respond(stream, Ok(json!({ "next": next })))
+                        .and_then(|()| follow(stream, events, next));
+                }
+            },
+            request => request.and_then(|request| submit(request, jobs, &mut session)),
+        };
+        seat.note(Activity::Idle);
+        respond(stream, outcome)?;
     }
 }
 
@@ -116,7 +143,7 @@ fn submit(request: Request, jobs: &Jobs, session: &mut Option<Session>) -> Resul
     Ok(Value::Null)
 }
 
-fn respond(stream: &mut UnixStream, outcome: Result<Value, String>) -> io::Result<()> {
+fn respond(mut stream: &UnixStream, outcome: Result<Value, String>) -> io::Result<()> {
     let response = match outcome {
         Ok(result) => json!({ "version": VERSION, "ok": true, "result": result }),
         Err(error) => json!({ "version": VERSION, "ok": false, "error": error }),

@@ -4,14 +4,10 @@ use std::net::IpAddr;
 
 use sheath_wire::MacAddr;
 use sheath_wire::dhcp::{self, HostType};
-use sheath_wire::packet::{
-    self, Addresses, Content, IGMP, NEIGHBOUR_ADVERTISEMENT, NEIGHBOUR_SOLICITATION, ROUTER_SOLICITATION,
-};
+use sheath_wire::packet::{self, Addresses, Content, IGMP, NEIGHBOUR_ADVERTISEMENT};
 
 use crate::DropReason;
-use crate::tables::{Host, Modem, Sighting, View};
-
-const MULTICAST_LISTENER: [u8; 3] = [131, 132, 143];
+use crate::tables::{Host, Modem, OwnAddresses, Sighting, View};
 
 /// Why a frame may not pass, and the address at fault.
 pub(super) struct Refusal(pub(super) DropReason, pub(super) Option<IpAddr>);
@@ -46,6 +42,8 @@ struct Claims {
     /// Its source, and the address that it advertises as its own.
     addresses: [Option<IpAddr>; 2],
     dhcp: Option<dhcp::Request>,
+    /// Whether its DHCP says that it is a modem of DOCSIS 3.0 or later.
+    is_docsis_3: bool,
     /// Whether it is of a kind that a host sends before it has an address.
     may_be_unaddressed: bool,
     finds_neighbour: bool,
@@ -64,19 +62,17 @@ impl Claims {
             }
             Content::Ip(ip) => ip,
         };
-        let (dhcp, icmpv6) = (dhcp::Request::parse(ip), ip.icmpv6_type());
-        let advertised = ip.neighbour_target().filter(|_| icmpv6 == Some(NEIGHBOUR_ADVERTISEMENT));
-        let discovers = |kind| {
-            MULTICAST_LISTENER.contains(&kind) || matches!(kind, ROUTER_SOLICITATION | NEIGHBOUR_SOLICITATION)
-        };
+        let dhcp = dhcp::Request::parse(ip);
         let joins = ip.protocol == IGMP && matches!(ip.addresses, Addresses::V4(_));
         Self {
-            addresses: [
-                Some(ip.source()),
-                advertised.map(IpAddr::V6).filter(|&target| target != ip.source()),
-            ],
+            addresses: [Some(ip.source()), ip.advertised().filter(|&target| target != ip.source())],
             dhcp,
-            may_be_unaddressed: dhcp.is_some() || joins || icmpv6.is_some_and(discovers),
+            is_docsis_3: dhcp
+                .and_then(|_| dhcp::ClientMessage::parse(ip))
+                .is_some_and(|message| message.is_docsis_3_or_later()),
+            may_be_unaddressed: dhcp.is_some()
+                || joins
+                || ip.prepares_an_address() && ip.icmpv6_type() != Some(NEIGHBOUR_ADVERTISEMENT),
             finds_neighbour: ip.is_neighbour_discovery(),
         }
     }
@@ -106,8 +102,11 @@ impl Admission<'_> {
         let (profile, policy) = (&self.modem.profile, &self.modem.profile.policy);
         let claimed = || self.claims.addresses.into_iter().flatten();
         if self.source == profile.mac {
-            let taken = claimed().find(|&address| policy.active && self.held_by_another(address));
-            return taken.map_or(Ok(None), |address| Err(Refusal(DropReason::AddressTaken, Some(address))));
+            if self.claims.is_docsis_3 && self.modem.stack().is_some_and(|stack| stack.must_be_legacy) {
+                return Err(Refusal(DropReason::SkippedEae, None));
+            }
+            let check = |address| self.check_own(address).map_err(|reason| Refusal(reason, Some(address)));
+            return claimed().try_for_each(check).map(|()| None);
         }
         if !profile.network_access {
             return Err(Refusal(DropReason::NoAccess, None));
@@ -153,8 +152,33 @@ impl Admission<'_> {
         Ok(Some(host.host_type))
     }
 
-    /// The modem's sightings that its entry does not reflect yet.
+    /// The modem itself may use only its lease, or else the first address of each kind that it was seen with.
+    fn check_own(&self, address: IpAddr) -> Result<(), DropReason> {
+        let (profile, mut own) = (&self.modem.profile, OwnAddresses::default());
+        own.extend(
+            self.unpublished().rev().filter(|new| new.host.mac == profile.mac).filter_map(|new| new.address),
+        );
+        own.extend(self.modem.stack().into_iter().flat_map(|stack| stack.addresses.iter()));
+        let host = Host { mac: profile.mac, host_type: HostType::default(), dhcp_only: false };
+        match own.like(address) {
+            Some(known) if known == address => Ok(()),
+            _ if address.is_unspecified() && self.claims.may_be_unaddressed => Ok(()),
+            _ if !packet::is_host_address(address) => Err(DropReason::BadSource),
+            _ if profile.policy.active && self.held_by_another(address) => Err(DropReason::AddressTaken),
+            Some(_) => Err(DropReason::NotOwnAddress),
+            None => {
+                let first = Sighting { modem: profile.id, sid: profile.sid, host, address: Some(address) };
+                self.view.learn_own(&first).then_some(()).ok_or(DropReason::LearningFull)
+            }
+        }
+    }
+
+    /// The sightings of the modem's hosts that its entry does not reflect yet.
     fn pending(&self) -> impl DoubleEndedIterator<Item = Sighting> + Clone {
+        self.unpublished().filter(|new| new.host.mac != self.modem.profile.mac)
+    }
+
+    fn unpublished(&self) -> impl DoubleEndedIterator<Item = Sighting> + Clone {
         let (id, from) = (self.modem.profile.id, self.modem.journal_position);
         self.view
             .sightings()

@@ -3,12 +3,12 @@
 use sheath_wire::mac::Kind;
 use sheath_wire::management::{BPKM_REQ, Management, REG_ACK, REG_REQ, REG_REQ_MP};
 use sheath_wire::packet::Content;
-use sheath_wire::{KeySeq, MacAddr, Said, Sid, dhcp};
+use sheath_wire::{KeySeq, MacAddr, Said, Sid, dhcp, signed};
 
 use super::admission::{Refusal, admit};
-use super::{Buffer, Output};
+use super::{Buffer, CONTROL_BURST, Output};
 use crate::cipher::Crc;
-use crate::tables::{Modem, Protection, View};
+use crate::tables::{Modem, Objection, Protection, View};
 use crate::tap::{Summary, Trace};
 use crate::{Direction, DropReason, Event, Inbound, Millis};
 
@@ -106,9 +106,10 @@ impl Delivery {
         }
         let modem = origin.modem.ok_or(DropReason::UnknownSid)?;
         if !origin.encrypted && modem.profile.protection != Protection::Clear {
-            return Err(DropReason::NotEncrypted);
+            admit_newcomer(modem, origin.sid, pdu.bytes())?;
+        } else {
+            self.check_subscriber(view, modem, pdu.bytes())?;
         }
-        self.check_subscriber(view, modem, pdu.bytes())?;
         let destination = MacAddr::at(pdu.bytes(), 0).unwrap_or_default();
         view.counters(Direction::Upstream).forwarded(Some(modem.profile.sid), destination, pdu.bytes().len());
         outputs.network.send(pdu);
@@ -158,7 +159,10 @@ impl Delivery {
     ) -> Result<(), DropReason> {
         let Management { message_type, source, .. } =
             Management::parse(message.bytes()).ok_or(DropReason::BadManagement)?;
-        if matches!(message_type, BPKM_REQ | REG_REQ | REG_REQ_MP) {
+        // The MAC software gets these only once the control thread has checked them.
+        if matches!(message_type, BPKM_REQ | REG_REQ | REG_REQ_MP)
+            || mac_software.is_some() && signed::by_modem(message_type)
+        {
             self.pace(origin.sid, view.now)?;
             let inbound = Inbound {
                 sid: origin.sid,
@@ -169,10 +173,10 @@ impl Delivery {
             let is_keyed =
                 sender.is_some_and(|profile| view.keys(profile.sid.into(), Some(profile.id)).is_some());
             let queue = if is_keyed { &view.queues().keyed } else { &view.queues().inbound };
-            queue.push(inbound).map_err(|_| DropReason::ControlBusy)?;
+            return queue.push(inbound).map_err(|_| DropReason::ControlBusy);
         }
         match (message_type, mac_software) {
-            (BPKM_REQ, _) | (REG_REQ | REG_REQ_MP | REG_ACK, None) => {}
+            (REG_ACK, None) => {}
             (_, Some(port)) => port.send(message),
             (_, None) => return Err(DropReason::OtherManagement),
         }
@@ -188,5 +192,31 @@ impl Delivery {
         }
         *next = now.max(*next) + interval;
         Ok(())
+    }
+}
+
+/// The only clear frames that pass for a modem that must encrypt: those with which a device boots under its name.
+#[cold]
+fn admit_newcomer(modem: &Modem, grant: Option<Sid>, frame: &[u8]) -> Result<(), DropReason> {
+    let newcomer = modem.newcomers().find(|newcomer| grant == Some(newcomer.sid()));
+    let newcomer = newcomer.filter(|_| MacAddr::at(frame, 6) == Some(modem.profile.mac));
+    let (newcomer, content) = newcomer.zip(Content::parse(frame).ok()).ok_or(DropReason::NotEncrypted)?;
+    newcomer.admit(&content).map_err(|objection| match objection {
+        Objection::NotProvisioning => DropReason::NotEncrypted,
+        Objection::NotLeased => DropReason::NotOwnAddress,
+        Objection::SkippedEae => DropReason::SkippedEae,
+    })
+}
+
+/// Passes on what the control thread has checked for the MAC software, and counts what it refused.
+#[inline]
+pub(super) fn relay_from_control<O: Output>(view: &View<'_>, mac_software: Option<&mut O>) {
+    let (Some(port), queue) = (mac_software, &view.queues().cleared) else { return };
+    for verdict in std::iter::from_fn(|| queue.pop()).take(CONTROL_BURST) {
+        match verdict.map(|message| port.copy(&message)) {
+            Ok(Some(message)) => port.send(message),
+            Ok(None) => view.counters(Direction::Upstream).dropped(None, DropReason::NoBuffer),
+            Err(rejected) => view.count_rejected(Direction::Upstream, rejected),
+        }
     }
 }

@@ -7,17 +7,15 @@ use sheath_wire::dhcp::HostType;
 use sheath_wire::mac::{self, CLEAR_PREFIX, Element, Kind, Privacy};
 use sheath_wire::management::{self, Management};
 use sheath_wire::packet::{Content, Ip};
-use sheath_wire::{KeySeq, MacAddr, Said, Sid, dhcp};
+use sheath_wire::{KeySeq, MacAddr, Said, Sid, dhcp, signed};
 
 use super::depi::Depi;
-use super::{BATCH, Buffer, Link, Output, check_frame_len, prefetch_all};
+use super::{BATCH, Buffer, CONTROL_BURST, Link, Output, check_frame_len, prefetch_all};
 use crate::cipher::{Crc, Engine, Kernel, Schedule, Unsupported};
 use crate::tables::{Modem, ModemId, Protection, View, prefetch};
 use crate::tap::{Summary, Trace};
 use crate::{Direction, DropReason, Event, Stage};
 
-/// The most of the control thread's frames to send between two batches.
-const CONTROL_BURST: usize = 32;
 /// How many frames ahead of the CRC their bytes are fetched.
 const LOOKAHEAD: usize = 3;
 
@@ -38,6 +36,8 @@ struct Verdict<'a> {
     said: u16,
     sequence: KeySeq,
     passes: bool,
+    /// Whatever becomes of it, a newcomer gets a clear copy.
+    is_awaited: bool,
 }
 
 impl Verdict<'_> {
@@ -85,9 +85,15 @@ impl Downstream {
             cable.send(arp);
         }
         for _ in 0..queues.outbound.len().min(view.next_hop().map_or(0, |_| CONTROL_BURST)) {
-            let frame =
-                queues.outbound.pop().and_then(|frame| cable.copy(&frame)).ok_or(DropReason::NoBuffer);
-            if let Err(reason) = frame.and_then(|frame| self.depi.send(view, None, frame, cable)) {
+            let sent = match queues.outbound.pop() {
+                None => return,
+                Some(Err(rejected)) => {
+                    view.count_rejected(Direction::Downstream, rejected);
+                    continue;
+                }
+                Some(Ok(frame)) => cable.copy(&frame).ok_or(DropReason::NoBuffer),
+            };
+            if let Err(reason) = sent.and_then(|frame| self.depi.send(view, None, frame, cable)) {
                 counters.dropped(None, reason);
             }
         }
@@ -102,11 +108,69 @@ impl Downstream {
     ) {
         self.depi.set_next_hop(view.next_hop());
         for message in messages.drain(..) {
-            if let Err(reason) =
-                frame_management(self.crc, message).and_then(|frame| self.depi.send(view, None, frame, cable))
-            {
+            if let Err(reason) = self.send_message(view, message, cable) {
                 view.counters(Direction::Downstream).dropped(None, reason);
             }
+        }
+    }
+
+    fn send_message<O: Output>(
+        &mut self,
+        view: &View<'_>,
+        mut message: O::Buffer,
+        cable: &mut O,
+    ) -> Result<(), DropReason> {
+        let parsed = Management::parse(message.bytes()).ok_or(DropReason::BadManagement)?;
+        let (len, message_type) = (parsed.wire_len(), parsed.message_type);
+        check_frame_len(len)?;
+        message.keep(0, len);
+        // Only the control thread has the authorization keys.
+        if signed::by_cmts(message_type) {
+            let message = message.bytes().try_into().map_err(|_| DropReason::TooLong)?;
+            return view.queues().unsigned.push(message).map_err(|_| DropReason::ControlBusy);
+        }
+        self.send_clear(
+            view,
+            if message_type == management::SYNC { Kind::Timing } else { Kind::Management },
+            message,
+            cable,
+        )
+    }
+
+    fn send_clear<O: Output>(
+        &mut self,
+        view: &View<'_>,
+        kind: Kind,
+        mut pdu: O::Buffer,
+        cable: &mut O,
+    ) -> Result<(), DropReason> {
+        append_crc(self.crc, &mut pdu)?;
+        add_header(&mut pdu, kind, None)?;
+        self.depi.send(view, None, pdu, cable)
+    }
+
+    /// Sends a clear copy of an answer that a device awaits as it boots under a modem's name.
+    #[cold]
+    fn send_to_newcomer<O: Output>(
+        &mut self,
+        view: &View<'_>,
+        verdict: &Verdict<'_>,
+        frame: &[u8],
+        cable: &mut O,
+    ) {
+        let copy = cable.copy(frame).ok_or(DropReason::NoBuffer);
+        let sent = copy.and_then(|copy| self.send_clear(view, Kind::Packet, copy, cable));
+        match sent {
+            Ok(()) => view.counters(Direction::Downstream).forwarded(None, verdict.destination, frame.len()),
+            Err(reason) => view.counters(Direction::Downstream).dropped(None, reason),
+        }
+        if let Some(tap) = view.tap {
+            view.trace(
+                tap,
+                Direction::Downstream,
+                verdict.modem,
+                Trace { key: None, ..verdict.trace(view, frame, sent) },
+            );
         }
     }
 
@@ -144,6 +208,9 @@ impl Downstream {
                     verdict.modem,
                     verdict.trace(view, frame.bytes(), decision),
                 );
+            }
+            if verdict.is_awaited {
+                self.send_to_newcomer(view, verdict, frame.bytes(), cable);
             }
             match decision.and_then(|()| append_crc(self.crc, frame)) {
                 Ok(()) => verdict.passes = true,
@@ -185,11 +252,17 @@ fn decide<'a>(view: &View<'a>, frame: &[u8], verdict: &mut Verdict<'a>) -> Resul
         return decide_multicast(view, frame, verdict);
     }
     let mut receiver = Receiver::Modem;
-    let profile =
-        &find(view, destination, hint, &mut receiver).ok_or(DropReason::UnknownDestination)?.profile;
+    let modem = find(view, destination, hint, &mut receiver).ok_or(DropReason::UnknownDestination)?;
+    let profile = &modem.profile;
     verdict.modem = Some(profile.sid);
+    if matches!(receiver, Receiver::Modem) {
+        verdict.is_awaited = is_awaited(view, modem, frame);
+    }
+    if frame.len() > modem.max_frame.into() {
+        return Err(DropReason::TooLongForModem);
+    }
     if profile.protection != Protection::Clear {
-        choose_key(view, profile.sid.into(), Some(profile.id), verdict)?;
+        choose_key(view, profile.sid.into(), modem.said, Some(profile.id), verdict)?;
     }
     let host = match receiver {
         Receiver::Modem => None,
@@ -207,10 +280,24 @@ fn decide<'a>(view: &View<'a>, frame: &[u8], verdict: &mut Verdict<'a>) -> Resul
     if let (true, Some(ip)) = (profile.policy.active, &ip) {
         view.filter(profile.policy.groups.group(host, Direction::Downstream), ip)?;
     }
-    if let (Some(reply), Some(ip)) = (&dhcp, &ip) {
+    if let (Some(reply), Some(ip), false) = (&dhcp, &ip, verdict.is_awaited) {
         snoop(view, reply, destination, ip.destination());
     }
     Ok(())
+}
+
+/// Whether a frame to a modem's own address answers a newcomer. That does not depend on the modem's keys or filters.
+#[cold]
+fn is_awaited(view: &View<'_>, modem: &Modem, frame: &[u8]) -> bool {
+    let awaited = Content::parse(frame)
+        .ok()
+        .filter(|content| modem.newcomers().any(|newcomer| newcomer.awaits(content)));
+    if let Some(Content::Ip(ip)) = awaited
+        && let Some(reply) = dhcp::Reply::parse(&ip)
+    {
+        snoop(view, &reply, modem.profile.mac, ip.destination());
+    }
+    awaited.is_some()
 }
 
 /// As in DOCSIS, broadcasts and groups that no map covers go to every modem in the clear.
@@ -220,7 +307,7 @@ fn decide_multicast<'a>(view: &View<'a>, frame: &[u8], verdict: &mut Verdict<'a>
         snoop(view, &reply, MacAddr::BROADCAST, ip.destination());
     }
     let said = view.multicast().and_then(|map| map.find(ip.destination()));
-    said.map_or(Ok(()), |said| choose_key(view, said, None, verdict))
+    said.map_or(Ok(()), |said| choose_key(view, said, said, None, verdict))
 }
 
 #[inline(always)]
@@ -263,11 +350,12 @@ fn find_recent<'a>(
 #[inline(always)]
 fn choose_key<'a>(
     view: &View<'a>,
+    slot: Said,
     said: Said,
     owner: Option<ModemId>,
     verdict: &mut Verdict<'a>,
 ) -> Result<(), DropReason> {
-    let keys = view.keys(said, owner).ok_or(DropReason::NoKey)?;
+    let keys = view.keys(slot, owner).ok_or(DropReason::NoKey)?;
     let (sequence, schedule) = keys.for_downstream(view.now).ok_or(DropReason::NoKey)?;
     schedule.prefetch();
     (verdict.schedule, verdict.said, verdict.sequence) = (Some(schedule), said.get(), sequence);
@@ -279,6 +367,9 @@ fn choose_key<'a>(
 #[cold]
 fn snoop(view: &View<'_>, reply: &dhcp::Reply<'_>, to_mac: MacAddr, to_ip: IpAddr) {
     let host = reply.client().unwrap_or(to_mac);
+    let modem = view.mac_hint(host).and_then(|sid| view.modem(sid)).filter(|modem| modem.profile.mac == host);
+    let newcomer =
+        modem.and_then(|modem| modem.newcomers().find(|newcomer| newcomer.asked_for(reply, to_ip)));
     reply.for_each_lease(|net| {
         let on_link = match to_ip {
             IpAddr::V4(to) => {
@@ -286,22 +377,14 @@ fn snoop(view: &View<'_>, reply: &dhcp::Reply<'_>, to_mac: MacAddr, to_ip: IpAdd
             }
             IpAddr::V6(to) => to.is_unicast_link_local(),
         };
-        // If the ring is full, the host's address is learned from its traffic instead.
-        let _ = on_link && view.queues().events.push(Event::Lease { host, net }).is_ok();
+        match newcomer {
+            _ if !on_link => {}
+            Some(_) if net.prefix_len() < net.max_prefix_len() => {}
+            Some(newcomer) => newcomer.set_lease(net.addr()),
+            // If the ring is full, the host's address is learned from its traffic instead.
+            None => _ = view.queues().events.push(Event::Lease { host, net }),
+        }
     });
-}
-
-fn frame_management<B: Buffer>(crc: Crc, mut message: B) -> Result<B, DropReason> {
-    let parsed = Management::parse(message.bytes()).ok_or(DropReason::BadManagement)?;
-    let (len, kind) = match parsed.message_type {
-        management::SYNC => (parsed.wire_len(), Kind::Timing),
-        _ => (parsed.wire_len(), Kind::Management),
-    };
-    check_frame_len(len)?;
-    message.keep(0, len);
-    append_crc(crc, &mut message)?;
-    add_header(&mut message, kind, None)?;
-    Ok(message)
 }
 
 #[inline(always)]

@@ -102,6 +102,8 @@ impl Link {
     }
 }
 
+/// The most of the control thread's frames to send between two batches.
+const CONTROL_BURST: usize = 32;
 const ETHERNET_HEADER: usize = 14;
 const CACHE_LINE: usize = 64;
 

@@ -10,7 +10,7 @@ use sheath_wire::{MacAddr, Sid, psp};
 
 use super::bursts::Bursts;
 use super::deframer::{Deframer, Streams};
-use super::delivery::{Delivery, Origin, Outputs};
+use super::delivery::{Delivery, Origin, Outputs, relay_from_control};
 use super::{BATCH, Buffer, Link, Output, check_frame_len, prefetch_all};
 use crate::cipher::{Crc, Engine, Kernel, Schedule, Unsupported};
 use crate::tables::{ModemId, View, prefetch};
@@ -59,7 +59,8 @@ impl<B: Buffer> Upstream<B> {
         Ok(Self { link, bursts: Bursts::new(), batch })
     }
 
-    /// Takes every packet from the cable port, and sends in order the frames that pass.
+    /// Takes every packet from the cable port, and sends in order the frames that pass. The MAC software also gets
+    /// the messages that the control thread has cleared for it.
     pub fn forward<O: Output<Buffer = B>>(
         &mut self,
         view: &View<'_>,
@@ -80,6 +81,7 @@ impl<B: Buffer> Upstream<B> {
             }
         }
         self.batch.finish(view, outputs);
+        relay_from_control(view, outputs.mac_software.as_deref_mut());
     }
 
     #[inline]
@@ -226,9 +228,9 @@ fn find_key<'a>(
         return Err(DropReason::WrongSid);
     }
     let modem = named.ok_or(DropReason::UnknownSid)?;
-    let said = modem.profile.said_for(sid);
+    let said = modem.said_for(sid);
     origin.key = Some((said, sequence));
-    let keys = view.keys(said, Some(modem.profile.id));
+    let keys = view.keys(modem.profile.key_slot(sid), Some(modem.profile.id));
     let Some(schedule) = keys.and_then(|keys| keys.for_upstream(sequence, view.now)) else {
         // Without a grant anyone could have sent it, and must not make the modem drop its keys.
         origin.sid.inspect(|&grant| delivery.complain(view, grant, Event::UnknownKey { sid, said }));

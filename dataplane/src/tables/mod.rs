@@ -5,6 +5,7 @@ mod journal;
 mod keys;
 mod modem;
 mod publish;
+mod stack;
 mod view;
 mod writer;
 
@@ -18,6 +19,8 @@ pub use modem::{Bindings, Host, Modem, Policy, Profile, Protection, is_exclusive
 use publish::Slot;
 pub(crate) use publish::prefetch;
 use sheath_wire::{GroupId, Sid};
+pub(crate) use stack::Objection;
+pub use stack::{Newcomer, OwnAddresses, Stack};
 pub use view::{Reader, View};
 pub use writer::Writer;
 

@@ -5,11 +5,13 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use ipnet::IpNet;
+use sheath_wire::checksum::CRC_LEN;
 use sheath_wire::dhcp::HostType;
 use sheath_wire::settings::MAX_ADDRESSES;
-use sheath_wire::{GroupId, MacAddr, Said, Sid};
+use sheath_wire::{GroupId, MAX_FRAME, MacAddr, Said, Sid};
 use smallvec::SmallVec;
 
+use super::stack::{Newcomer, Stack};
 use crate::address::address_bits;
 use crate::modem_id::ModemId;
 use crate::{Direction, Millis};
@@ -18,7 +20,7 @@ use crate::{Direction, Millis};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protection {
     Clear,
-    /// BPI+: all traffic uses the SA of the primary SID.
+    /// BPI+: all traffic uses the primary SA.
     Primary,
     /// BPI 1.0: each SID has its own keys.
     EachSid,
@@ -91,9 +93,9 @@ pub struct Profile {
 }
 
 impl Profile {
-    /// The SA for traffic on one of the modem's SIDs.
+    /// Where in the table the keys for traffic on one of the modem's SIDs are.
     #[inline]
-    pub(crate) fn said_for(&self, sid: Sid) -> Said {
+    pub(crate) fn key_slot(&self, sid: Sid) -> Said {
         if self.protection == Protection::EachSid { sid } else { self.sid }.into()
     }
 }
@@ -140,12 +142,18 @@ struct HeldAddress {
 #[repr(C, align(64))]
 pub struct Modem {
     pub(crate) profile: Profile,
+    /// Names its primary SA on the wire. The keys are always in the table at the primary SID.
+    pub(crate) said: Said,
+    /// The longest frame that it takes, without the CRC.
+    pub(crate) max_frame: u16,
     hosts: SmallVec<[(Host, Seen); 4]>,
     addresses: SmallVec<[HeldAddress; 3]>,
     prefixes: Vec<(IpNet, Seen)>,
     pub(crate) used: [usize; 2],
     /// Sightings before this position in the journal have been taken into account.
     pub(crate) journal_position: u64,
+    /// Out of line, since few frames need it.
+    stack: Option<Box<Stack>>,
 }
 
 const _: () = assert!(size_of::<Modem>() <= 256);
@@ -159,7 +167,18 @@ impl Modem {
     ) -> Self {
         let hosts = hosts.into_iter().map(|(host, time)| (host, Seen::at(time))).collect();
         let (addresses, prefixes) = (SmallVec::new(), Vec::new());
-        let mut modem = Self { profile, hosts, addresses, prefixes, used: [0; 2], journal_position: 0 };
+        let (said, max_frame) = (profile.sid.into(), MAX_FRAME as u16);
+        let mut modem = Self {
+            profile,
+            said,
+            max_frame,
+            stack: None,
+            hosts,
+            addresses,
+            prefixes,
+            used: [0; 2],
+            journal_position: 0,
+        };
         for (net, time) in nets {
             modem.used[profile.policy.allowance(net.addr()).0] += 1;
             match net.prefix_len() == net.max_prefix_len() {
@@ -170,6 +189,35 @@ impl Modem {
         modem.hosts.sort_by_key(|(host, _)| host.mac.to_bits());
         modem.addresses.sort_by_key(|held| held.bits);
         modem
+    }
+
+    /// Its primary SAID, where that is not its primary SID, and the longest PDU that it takes, where it has said.
+    #[must_use]
+    pub fn with_limits(self, said: Said, max_pdu: Option<u16>) -> Self {
+        let max_frame = max_pdu.map_or(self.max_frame, |len| len.saturating_sub(CRC_LEN as u16));
+        Self { said, max_frame, ..self }
+    }
+
+    #[must_use]
+    pub fn with_stack(self, stack: Stack) -> Self {
+        let is_empty =
+            stack.addresses.iter().next().is_none() && !stack.must_be_legacy && stack.newcomers.is_empty();
+        Self { stack: (!is_empty).then(|| stack.into()), ..self }
+    }
+
+    #[inline]
+    pub(crate) fn stack(&self) -> Option<&Stack> {
+        self.stack.as_deref()
+    }
+
+    pub(crate) fn newcomers(&self) -> impl Iterator<Item = &Newcomer> {
+        self.stack().into_iter().flat_map(|stack| &stack.newcomers).map(AsRef::as_ref)
+    }
+
+    /// The SA for traffic on one of its SIDs.
+    #[inline]
+    pub(crate) fn said_for(&self, sid: Sid) -> Said {
+        if self.profile.protection == Protection::EachSid { sid.into() } else { self.said }
     }
 
     pub fn host_last_seen(&self, mac: MacAddr) -> Option<Millis> {

@@ -12,7 +12,7 @@ use super::publish::{Pinned, Subscriber, prefetch};
 use super::{Domain, Keys, Modem, ModemId, MulticastMap, Sighting, Tables};
 use crate::classifier::Action;
 use crate::counters::Counters;
-use crate::queues::Queues;
+use crate::queues::{Queues, Rejected};
 use crate::tap::{Filtering, Tap, Trace};
 use crate::{Direction, DropReason, Millis, Stage};
 
@@ -103,6 +103,11 @@ impl<'a> View<'a> {
         !self.domain.hosts_full.load(Relaxed) && self.domain.journal.append(self.journal_start, sighting)
     }
 
+    /// Notes a modem's first address of some kind, which takes no room among the hosts.
+    pub(crate) fn learn_own(&self, sighting: &Sighting) -> bool {
+        self.domain.journal.append(self.journal_start, sighting)
+    }
+
     /// Runs a packet through a filter group, and counts the rule that decides.
     #[inline(always)]
     pub fn filter(&self, id: GroupId, ip: &Ip<'_>) -> Result<(), DropReason> {
@@ -151,6 +156,14 @@ impl<'a> View<'a> {
             direction,
             Trace { filter: self.last_filter.take(), modem: self.named(modem), ..trace },
         );
+    }
+
+    #[cold]
+    pub(crate) fn count_rejected(&self, direction: Direction, Rejected { modem, reason, frame }: Rejected) {
+        self.counters(direction).dropped(modem, reason);
+        if let Some(tap) = self.tap {
+            self.trace(tap, direction, modem, Trace { frame, dropped: Some(reason), ..Trace::default() });
+        }
     }
 
     #[cold]

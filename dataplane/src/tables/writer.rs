@@ -6,13 +6,15 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 
 use ipnet::IpNet;
 use sheath_wire::arp::Arp;
+use sheath_wire::mac::Kind;
 use sheath_wire::{GroupId, MacAddr, Said, Sid};
 
 use super::publish::Publisher;
 use super::{Domain, Keys, Layout, Modem, ModemId, MulticastMap, Sighting, Tables};
 use crate::classifier::{Group, Matches, RuleIndex, Rules};
-use crate::tap::Tap;
-use crate::{Direction, Event, Inbound, ModemTotals, Totals};
+use crate::queues::Rejected;
+use crate::tap::{Summary, Tap};
+use crate::{Direction, DropReason, Event, Inbound, ModemTotals, Totals};
 
 /// The only way to change the tables.
 pub struct Writer {
@@ -50,6 +52,7 @@ impl Writer {
         self.set_sid(domain, sid, None);
     }
 
+    /// A modem's own keys go at the SID that they serve, whatever their SAID. A multicast SA's go at its SAID.
     pub fn set_keys(&mut self, domain: usize, said: Said, keys: Option<Keys>) {
         self.publisher
             .replace(|tables| &tables.domains[domain].entries[said.index()].keys, keys.map(Arc::new));
@@ -131,7 +134,36 @@ impl Writer {
 
     /// Queues a whole MAC frame for the cable. Returns false if it is too long or the ring is full.
     pub fn send_frame(&mut self, domain: usize, frame: &[u8]) -> bool {
-        frame.try_into().is_ok_and(|frame| self.domain(domain).queues.outbound.push(frame).is_ok())
+        frame.try_into().is_ok_and(|frame| self.domain(domain).queues.outbound.push(Ok(frame)).is_ok())
+    }
+
+    /// A message from the MAC software, of a type that is signed when its modem has privacy on.
+    pub fn take_unsigned_message(&mut self, domain: usize) -> Option<Vec<u8>> {
+        self.domain(domain).queues.unsigned.pop().map(|message| message.to_vec())
+    }
+
+    /// Queues a modem's message for the `mac` port. Returns false if it is too long or the ring is full.
+    pub fn send_to_mac_software(&mut self, domain: usize, message: &[u8]) -> bool {
+        message.try_into().is_ok_and(|message| self.domain(domain).queues.cleared.push(Ok(message)).is_ok())
+    }
+
+    /// Has a worker count and trace a message that the control thread dropped. Returns false if the ring is full.
+    pub fn report_drop(
+        &mut self,
+        domain: usize,
+        direction: Direction,
+        modem: Option<Sid>,
+        message: &[u8],
+        reason: DropReason,
+    ) -> bool {
+        let (queues, rejected) = (
+            &self.domain(domain).queues,
+            Rejected { modem, reason, frame: Summary::of(message, Kind::Management) },
+        );
+        match direction {
+            Direction::Downstream => queues.outbound.push(Err(rejected)).is_ok(),
+            Direction::Upstream => queues.cleared.push(Err(rejected)).is_ok(),
+        }
     }
 
     /// Queues an ARP message for the cable port. ARP is retried, so a full ring loses nothing for good.

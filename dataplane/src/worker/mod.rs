@@ -117,7 +117,8 @@ impl Running {
                     pipeline.send_management(view, packets, output);
                 }
             }
-            Work::Upstream(..) if packets.is_empty() => {}
+            Work::Upstream(_, to_mac)
+                if packets.is_empty() && (to_mac.is_none() || view.queues().cleared.is_empty()) => {}
             Work::Upstream(pipeline, to_mac) => {
                 pipeline.forward(view, packets, output, to_mac.as_mut());
                 unsent = to_mac.as_mut().map_or(0, Outbox::finish);

@@ -20,6 +20,7 @@ pub const ROUTER_SOLICITATION: u8 = 133;
 pub const NEIGHBOUR_SOLICITATION: u8 = 135;
 pub const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
 
+const MULTICAST_LISTENER: [u8; 3] = [131, 132, 143];
 const VLAN_TAGS: [u16; 3] = [0x8100, 0x88a8, 0x9100];
 /// Smaller values of the EtherType field are 802.3 lengths.
 const MIN_ETHERTYPE: u16 = 0x0600;
@@ -143,6 +144,22 @@ impl<'a> Ip<'a> {
     /// Whether it is a router or neighbour solicitation or advertisement.
     pub fn is_neighbour_discovery(&self) -> bool {
         matches!(self.icmpv6_type(), Some(ROUTER_SOLICITATION..=NEIGHBOUR_ADVERTISEMENT))
+    }
+
+    /// Whether it is a solicitation, a neighbour advertisement or a listener report, as an IPv6 host sends to get
+    /// and keep an address.
+    pub fn prepares_an_address(&self) -> bool {
+        self.icmpv6_type().is_some_and(|kind| {
+            MULTICAST_LISTENER.contains(&kind)
+                || matches!(kind, ROUTER_SOLICITATION | NEIGHBOUR_SOLICITATION | NEIGHBOUR_ADVERTISEMENT)
+        })
+    }
+
+    /// The address that a neighbour advertisement claims.
+    pub fn advertised(&self) -> Option<IpAddr> {
+        self.neighbour_target()
+            .filter(|_| self.icmpv6_type() == Some(NEIGHBOUR_ADVERTISEMENT))
+            .map(IpAddr::V6)
     }
 
     /// The target of a neighbour solicitation or advertisement.

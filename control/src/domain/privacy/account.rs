@@ -38,6 +38,8 @@ pub(super) struct Association {
     pub(super) kind: SaType,
     /// `None` for a multicast SA.
     pub(super) owner: Option<(ModemId, MacAddr)>,
+    /// Where its keys are in the workers' table: at the SID that it serves, or at a multicast SA's SAID.
+    pub(super) slot: Said,
     /// The older first. Boxed, so that the map's moves leave no copy behind.
     pub(super) teks: Box<[Tek; 2]>,
     /// The modems that have been sent these keys.
@@ -71,9 +73,20 @@ impl Account {
     }
 
     /// The SAs that belong to this device alone, whether or not they have keys yet.
-    pub(super) fn own_saids<'a>(&self, device: &'a Device) -> impl Iterator<Item = Said> + use<'a> {
-        let count = if self.version() == Some(Version::Bpi) { device.sids.len() } else { 1 };
-        device.sids.iter().take(count).map(|&sid| sid.into())
+    pub(in crate::domain) fn own_saids<'a>(
+        &self,
+        device: &'a Device,
+    ) -> impl Iterator<Item = Said> + use<'a> {
+        let (each_sid, primary) = match self.version() {
+            Some(Version::Bpi) => (&device.sids[..], None),
+            _ => (&[][..], Some(device.said)),
+        };
+        each_sid.iter().map(|&sid| sid.into()).chain(primary)
+    }
+
+    /// Where the workers look for the keys of one of its own SAs.
+    pub(super) fn slot(&self, device: &Device, said: Said) -> Said {
+        if self.version() == Some(Version::Bpi) { said } else { device.sid().into() }
     }
 
     pub(in crate::domain) fn key_statuses(&self, now: Millis) -> Vec<KeyStatus> {
@@ -82,8 +95,21 @@ impl Account {
 }
 
 impl Association {
-    pub(super) fn new(kind: SaType, owner: Option<(ModemId, MacAddr)>, teks: Box<[Tek; 2]>) -> Self {
-        Self { kind, owner, teks, holders: BTreeSet::new(), counters: KeyCounters::default(), lifetime: None }
+    pub(super) fn new(
+        kind: SaType,
+        owner: Option<(ModemId, MacAddr)>,
+        slot: Said,
+        teks: Box<[Tek; 2]>,
+    ) -> Self {
+        Self {
+            kind,
+            owner,
+            slot,
+            teks,
+            holders: BTreeSet::new(),
+            counters: KeyCounters::default(),
+            lifetime: None,
+        }
     }
 
     pub(super) fn suite(&self) -> Suite {

@@ -11,6 +11,7 @@ use super::{Privacy, Sender, Timer};
 use crate::certs::{Certificate, Validity, rsa_public_key};
 use crate::domain::device::Device;
 use crate::domain::roster::Roster;
+use crate::event::Kind;
 use crate::records::Subject;
 use crate::services::Services;
 use crate::status::{LastRequest, Outcome, RefusedModem};
@@ -62,6 +63,10 @@ impl Privacy {
     ) -> bool {
         let Sender { mac, identifier, .. } = sender;
         self.counters.auth_requests += 1;
+        let (said, sids) = match &applicant {
+            Ok(device) => (Some(device.said), &device.sids[..]),
+            Err(_) => (None, sender.grant.as_slice()),
+        };
         let answer = applicant.and_then(|device| self.authorize(services, sender, request, device, has_teks));
         self.list(mac);
         self.unsaved.extend(self.accounts.contains_key(&mac).then_some(Subject::Modem(mac)));
@@ -69,11 +74,16 @@ impl Privacy {
             Ok(None) => false,
             Ok(Some(reply)) => {
                 self.counters.auth_replies += 1;
+                said.inspect(|&said| services.tell(self.if_index, mac, sids, || Kind::Authorized { said }));
                 self.send(mac, identifier, Body::AuthReply(reply), None);
                 true
             }
             Err(fault) => {
                 self.counters.auth_rejects += 1;
+                services.tell(self.if_index, mac, sids, || Kind::AuthorizationRefused {
+                    code: fault.code.0,
+                    reason: fault.text.clone(),
+                });
                 let (code, reason) = (Some(fault.code), fault.text.clone());
                 services.report(RefusedModem { mac, if_index: self.if_index, code, reason });
                 services
@@ -229,7 +239,7 @@ fn reply(
     let (mut associations, mut sids) = (Vec::new(), Vec::new());
     let padding = if credential.version == Version::BpiPlus {
         associations.push(SaDescriptor {
-            said: device.sid().into(),
+            said: device.said,
             kind: SaType::Primary,
             suite: credential.suite.to_wire(),
         });

@@ -6,7 +6,7 @@ use sheath_wire::bpkm::{AuthRequest, ErrorCode, Fault, Version};
 use super::Sender;
 use super::account::{Account, Credential};
 use crate::certs::{Presented, Refusal, rsa_public_key};
-use crate::config::PrivacyPolicy;
+use crate::config::{Eae, PrivacyPolicy};
 use crate::domain::device::{Device, Stage};
 use crate::services::Services;
 
@@ -78,10 +78,13 @@ impl Examiner<'_> {
     fn check_standing(&self) -> Result<(), Fault> {
         let device = self.device;
         let AuthRequest { identification, credentials, saids } = self.request;
-        let early = self.policy.requires_eae(self.sender.mac);
-        let own = &device.sids[..if credentials.is_some() { 1 } else { device.sids.len() }];
+        let early = self.policy.eae_for(self.services.admission.eae, device.mac, device.ranging) != Eae::Off;
+        let is_own = |said: u16| match credentials {
+            Some(_) => said == device.said.get(),
+            None => device.sids.iter().any(|sid| sid.get() == said),
+        };
         // A DOCSIS 3.0 modem sends 0 in its first request, whether or not it has registered.
-        let foreign = saids.iter().find(|&&said| said != 0 && own.iter().all(|sid| sid.get() != said));
+        let foreign = saids.iter().find(|&&said| said != 0 && !is_own(said));
         let (code, text) = match (&device.stage, foreign) {
             (Stage::Refused(refused), _) => {
                 (ErrorCode::UNAUTHORIZED_MODEM, format!("registration was refused: {}", refused.reason))
@@ -93,7 +96,11 @@ impl Examiner<'_> {
             ),
             (_, Some(said)) => (
                 ErrorCode::UNAUTHORIZED_SAID,
-                format!("SAID {said} is not this modem's, which has SID {}", device.sid()),
+                format!(
+                    "SAID {said} is not this modem's, which has SID {} and SAID {}",
+                    device.sid(),
+                    device.said
+                ),
             ),
             _ if identification.mac != self.sender.mac => {
                 let code = if credentials.is_some() {

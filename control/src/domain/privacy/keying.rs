@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use sheath_dataplane::Millis;
-use sheath_dataplane::tables::{Keys, ModemId};
+use sheath_dataplane::tables::Keys;
 use sheath_wire::bpkm::{Body, ErrorCode, Fault, KeyReply, SaType, Signature, TekParameters, Version};
 use sheath_wire::{KeySeq, MacAddr, Said, Suite, TrafficKey};
 
@@ -12,12 +12,15 @@ use super::auth_keys::AuthKeys;
 use super::{Privacy, Sender, Timer};
 use crate::SECOND;
 use crate::domain::device::Device;
+use crate::event::Kind;
 use crate::records::Subject;
 use crate::services::Services;
 use crate::status::{AssociationStatus, Outcome};
 
 /// The least time between two complaints to one modem about the keys of its traffic.
 const INVALID_INTERVAL: Millis = SECOND;
+/// How long keys stay at a SID that they have left, for a worker that has just read the old entry.
+const VACATED_LIFETIME: Millis = SECOND;
 
 impl Tek {
     fn generate(services: &mut Services, suite: Suite, sequence: KeySeq, expires: Millis) -> Self {
@@ -151,6 +154,28 @@ impl Privacy {
         true
     }
 
+    /// Takes a modem's keys to the SIDs that `device`, an edited copy of its own, has.
+    pub(in crate::domain) fn follow_sids(&mut self, services: &mut Services, device: &Device) {
+        let Some(account) = self.accounts.get_mut(&device.mac) else { return };
+        let own: Vec<Said> = account.own_saids(device).collect();
+        let lost: Vec<Said> = account.saids.extract_if(.., |said| !own.contains(said)).collect();
+        let slots: Vec<_> = account.saids.iter().map(|&said| (said, account.slot(device, said))).collect();
+        lost.into_iter().for_each(|said| self.drop_association(services, said));
+        for (said, slot) in slots {
+            let Some(association) = self.associations.get_mut(&said).filter(|sa| sa.slot != slot) else {
+                continue;
+            };
+            let vacated = std::mem::replace(&mut association.slot, slot);
+            self.timers.set(Timer::Vacated(vacated), services.now.millis + VACATED_LIFETIME);
+            self.publish_keys(services, said);
+        }
+    }
+
+    /// The modem that an SA belongs to.
+    pub(in crate::domain) fn owner_of(&self, said: Said) -> Option<MacAddr> {
+        self.associations.get(&said)?.owner.map(|(_, mac)| mac)
+    }
+
     /// Sets the lifetime, in seconds, of one SA's next TEKs.
     pub(in crate::domain) fn set_tek_lifetime(&mut self, said: Said, seconds: u32) {
         self.associations.entry(said).and_modify(|sa| sa.lifetime = Some(seconds));
@@ -210,12 +235,18 @@ impl Privacy {
         said: Said,
         kind: SaType,
         suite: Suite,
-        owner: Option<(ModemId, MacAddr)>,
+        owner: Option<&Device>,
     ) {
         // A random start makes it unlikely that frames under a predecessor's keys name a live one.
         let first = KeySeq::wrapping(services.rng.next_u32() as u8);
         let teks = Box::new(Tek::pair(services, suite, first, self.half_life(said)));
-        self.add_association(services, said, Association::new(kind, owner, teks));
+        let slot =
+            owner.and_then(|device| Some(self.account(device.mac)?.slot(device, said))).unwrap_or(said);
+        self.add_association(
+            services,
+            said,
+            Association::new(kind, owner.map(|device| (device.id, device.mac)), slot, teks),
+        );
     }
 
     pub(super) fn add_association(&mut self, services: &mut Services, said: Said, association: Association) {
@@ -229,10 +260,10 @@ impl Privacy {
 
     pub(super) fn drop_association(&mut self, services: &mut Services, said: Said) {
         self.note_keys(said);
-        if self.associations.remove(&said).is_some() {
+        if let Some(Association { slot, .. }) = self.associations.remove(&said) {
             self.timers.cancel(Timer::Rollover(said));
             self.listings.bpi_saids.remove(&said);
-            services.tables.set_keys(self.index, said, None);
+            services.tables.set_keys(self.index, slot, None);
         }
     }
 
@@ -243,12 +274,13 @@ impl Privacy {
 
     pub(super) fn publish_keys(&mut self, services: &mut Services, said: Said) {
         self.note_keys(said);
-        let Some(Association { owner, teks, .. }) = self.associations.get(&said) else { return };
+        let Some(Association { owner, slot, teks, .. }) = self.associations.get(&said) else { return };
         let keys = Keys::new(
             owner.map(|(id, _)| id),
             teks.each_ref().map(|tek| (tek.sequence, tek.expires, &tek.key)),
         );
-        services.tables.set_keys(self.index, said, Some(keys));
+        services.tables.set_keys(self.index, *slot, Some(keys));
+        self.timers.cancel(Timer::Vacated(*slot));
         self.timers.set(Timer::Rollover(said), teks[0].expires);
     }
 
@@ -265,14 +297,13 @@ impl Privacy {
             {
                 return false;
             }
-        } else if !self.associations.contains_key(&said) {
-            self.create_association(
-                services,
-                said,
-                SaType::Primary,
-                credential.suite,
-                Some((device.id, device.mac)),
-            );
+        } else if let Some(association) = self.associations.get(&said) {
+            if association.owner.is_none_or(|(owner, _)| owner != device.id) {
+                return false;
+            }
+        } else {
+            services.tell(self.if_index, device.mac, &device.sids, || Kind::Keyed { said });
+            self.create_association(services, said, SaType::Primary, credential.suite, Some(device));
         }
         self.roll_over(services, said);
         true

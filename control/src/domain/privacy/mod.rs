@@ -19,7 +19,7 @@ use sheath_dataplane::Millis;
 use sheath_dataplane::tables::ModemId;
 use sheath_wire::bpkm::{Body, HmacKey, Message, Version};
 use sheath_wire::settings::{Settings, Timer as ModemTimer};
-use sheath_wire::{MacAddr, Said, Sid};
+use sheath_wire::{KeySeq, MacAddr, Said, Sid};
 
 use super::device::Device;
 use super::roster::Modem;
@@ -65,6 +65,8 @@ enum Timer {
     Rollover(Said),
     /// A modem's AK expires.
     AuthExpiry(MacAddr),
+    /// No worker can still look for keys in this slot.
+    Vacated(Said),
 }
 
 /// Ordered lists, so that a walk of a sparse table finds its next row without a scan.
@@ -141,6 +143,23 @@ impl Privacy {
         self.account(mac).is_some_and(|account| !account.keys.is_empty())
     }
 
+    /// Whether a claim has been sent an AK, and with it its SAID.
+    pub(super) fn has_answered(&self, claim: ModemId) -> bool {
+        self.claims.get(&claim).is_some_and(|account| !account.keys.is_empty())
+    }
+
+    /// The key that signs management messages to a modem, with its AK's sequence number.
+    pub(super) fn signing_key(&self, mac: MacAddr, now: Millis) -> Option<(KeySeq, &HmacKey)> {
+        self.account(mac)?.keys.current(now).map(|auth| (auth.sequence, auth.key.downstream()))
+    }
+
+    /// The key that a modem signs with under one of its live AKs.
+    pub(super) fn checking_key(&self, mac: MacAddr, sequence: KeySeq, now: Millis) -> Option<&HmacKey> {
+        let named =
+            self.account(mac)?.keys.live().find(|auth| auth.sequence == sequence && now < auth.expires);
+        named.map(|auth| auth.key.upstream())
+    }
+
     /// Whether unauthenticated messages must leave a modem as it is.
     pub(super) fn protects(&self, modem: &Modem) -> bool {
         modem.in_service && modem.device.settings.privacy || self.is_authorized(modem.device.mac)
@@ -183,6 +202,10 @@ impl Privacy {
         match self.timers.pop_due(services.now.millis)? {
             Timer::Rollover(said) => {
                 self.roll_over(services, said);
+                None
+            }
+            Timer::Vacated(slot) => {
+                services.tables.set_keys(self.index, slot, None);
                 None
             }
             Timer::AuthExpiry(mac) => self.expire_authorization(services, mac).then_some(mac),

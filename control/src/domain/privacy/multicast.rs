@@ -71,9 +71,11 @@ impl Privacy {
     ) -> Result<(), (u64, Error)> {
         let mut first_of_each = BTreeMap::new();
         map.iter().try_for_each(|(&index, row)| {
-            let holder = roster.holder_of(row.said.into());
-            let is_free =
-                holder.map_or(Ok(()), |modem| Err(Error::SidInUse(row.said.into(), modem.device.mac)));
+            let is_free = match (roster.user_of(row.said.into()), roster.owner_of(row.said)) {
+                (Some(modem), _) => Err(Error::SidInUse(row.said.into(), modem.device.mac)),
+                (None, Some(modem)) => Err(Error::SaidInUse(row.said, modem.device.mac)),
+                (None, None) => Ok(()),
+            };
             let first = *first_of_each.entry(row.said).or_insert(row);
             row.check([first].into_iter()).and(is_free).map_err(|cause| (index, cause))
         })

@@ -88,7 +88,12 @@ impl Privacy {
         }
         for kept in &saved.associations {
             let Some((said, teks)) = Said::new(kept.said).zip(teks(kept, clock)) else { continue };
-            let fresh = Association::new(SaType::Primary, Some((device.id, mac)), teks);
+            let fresh = Association::new(
+                SaType::Primary,
+                Some((device.id, mac)),
+                self.accounts[&mac].slot(device, said),
+                teks,
+            );
             self.add_association(
                 services,
                 said,

@@ -14,8 +14,6 @@ use crate::status::{AddressStatus, HostRefusal, Origin};
 
 pub(in crate::domain) struct Holdings {
     pub(in crate::domain) policy: Policy,
-    /// The modem's own address, from a DHCP acknowledgement.
-    pub(in crate::domain) ip: Option<IpAddr>,
     /// The last host whose traffic was dropped.
     pub(in crate::domain) refusal: Option<HostRefusal>,
     pub(super) last_refusal_logged: Option<Millis>,
@@ -44,15 +42,7 @@ pub(super) struct AddressRow {
 impl Holdings {
     pub(super) fn new(policy: Policy, refusal: Option<HostRefusal>) -> Box<Self> {
         let (hosts, addresses) = (Vec::new(), Vec::new());
-        Box::new(Self {
-            policy,
-            ip: None,
-            refusal,
-            last_refusal_logged: None,
-            hosts,
-            addresses,
-            published: None,
-        })
+        Box::new(Self { policy, refusal, last_refusal_logged: None, hosts, addresses, published: None })
     }
 
     /// Those within the limit.

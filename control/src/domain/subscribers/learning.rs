@@ -9,27 +9,11 @@ use sheath_wire::packet::is_host_address;
 
 use super::Subscribers;
 use super::holdings::{self, AddressRow};
-use crate::domain::roster::Roster;
+use crate::domain::roster::{Modem, Roster};
 use crate::services::Services;
 use crate::status::Origin;
 
 impl Subscribers {
-    /// Records what the upstream worker has learned. Returns whether there was anything.
-    pub(in crate::domain) fn take_sightings(&mut self, services: &mut Services, roster: &Roster) -> bool {
-        let mut found = false;
-        // The journal is bounded, and has no new room until it is finished.
-        while let Some(sighting) = services.tables.take_sighting(self.index) {
-            self.apply_sighting(services, roster, sighting);
-            found = true;
-        }
-        found
-    }
-
-    /// Call it once every modem that the sightings changed has been published.
-    pub(in crate::domain) fn finish_sightings(&self, services: &mut Services) {
-        services.tables.finish_sightings(self.index);
-    }
-
     /// A DHCP server's word outranks learning, but not provisioning.
     pub(in crate::domain) fn handle_lease(
         &mut self,
@@ -44,11 +28,6 @@ impl Subscribers {
         };
         let mac = device.mac;
         let Some(holdings) = self.holdings.get_mut(&mac) else { return };
-        if host == mac {
-            holdings.ip = Some(net.addr());
-            self.changed.insert(mac);
-            return;
-        }
         let may_learn =
             holdings.policy.learnable && holdings.host(host).is_some_and(|row| !row.host.dhcp_only);
         let overlapping = self.overlapping(net);
@@ -143,11 +122,14 @@ impl Subscribers {
         self.release_hosts(services, mac, |row| !row.provisioned && row.last_seen + lifetime <= now);
     }
 
-    fn apply_sighting(&mut self, services: &mut Services, roster: &Roster, sighting: Sighting) {
-        let modem = roster
-            .holder_of(sighting.sid)
-            .filter(|modem| modem.device.id == sighting.modem && modem.in_service);
-        let Some(device) = modem.map(|modem| &modem.device) else { return };
+    /// Records a host that the upstream worker has admitted.
+    pub(in crate::domain) fn apply_sighting(
+        &mut self,
+        services: &mut Services,
+        modem: &Modem,
+        sighting: Sighting,
+    ) {
+        let Some(device) = modem.in_service.then_some(&modem.device) else { return };
         let net = sighting.address.map(IpNet::from).filter(|&net| self.overlapping(net).is_empty());
         if self.take_host(services, device, sighting.host, false)
             && let Some(net) = net

@@ -12,7 +12,7 @@ use std::net::IpAddr;
 
 pub(super) use holdings::Holdings;
 use ipnet::IpNet;
-use sheath_dataplane::tables::{self, Policy, Profile};
+use sheath_dataplane::tables::{self, Policy, Profile, Stack};
 use sheath_dataplane::{DropReason, Millis};
 use sheath_wire::MacAddr;
 use sheath_wire::settings::Settings;
@@ -29,6 +29,7 @@ const REFUSAL_LOG_INTERVAL: Millis = 10 * SECOND;
 
 pub(super) struct Subscribers {
     index: usize,
+    if_index: u32,
     cmts: MacAddr,
     /// One for each modem in the roster.
     holdings: HashMap<MacAddr, Box<Holdings>>,
@@ -42,9 +43,9 @@ pub(super) struct Subscribers {
 }
 
 impl Subscribers {
-    pub(super) fn new(index: usize, cmts: MacAddr) -> Self {
+    pub(super) fn new(index: usize, if_index: u32, cmts: MacAddr) -> Self {
         let (holdings, macs, nets, changed) = Default::default();
-        Self { index, cmts, holdings, macs, nets, ageing: Timers::new(), changed }
+        Self { index, if_index, cmts, holdings, macs, nets, ageing: Timers::new(), changed }
     }
 
     /// For a device that joins the roster. It holds nothing yet.
@@ -118,14 +119,17 @@ impl Subscribers {
     }
 
     /// Replaces the workers' entry for a modem.
-    pub(super) fn publish(&mut self, services: &mut Services, modem: &Modem, profile: Profile) {
+    pub(super) fn publish(&mut self, services: &mut Services, modem: &Modem, profile: Profile, stack: Stack) {
         let Some(holdings) = self.holdings.get_mut(&profile.mac) else { return };
         services.directory.note_addresses(modem.status_index, !holdings.addresses.is_empty());
         holdings.refresh_last_seen();
         let hosts = holdings.hosts.iter().map(|row| (row.host, row.last_seen));
         let entry =
             tables::Modem::new(profile, hosts, holdings.addresses.iter().map(|row| (row.net, row.last_seen)));
-        holdings.published = Some(services.tables.set_modem(self.index, &modem.device.sids, entry));
+        let Device { sids, retired, said, max_frame, .. } = &modem.device;
+        let entry = entry.with_limits(*said, *max_frame).with_stack(stack);
+        holdings.published =
+            Some(services.tables.set_modem(self.index, &[&sids[..], retired].concat(), entry));
     }
 
     /// Tells the workers whether the domain has room to learn.

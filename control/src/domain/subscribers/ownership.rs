@@ -7,6 +7,7 @@ use sheath_wire::{MacAddr, Sid};
 use super::Subscribers;
 use super::holdings::{AddressRow, HostRow};
 use crate::domain::device::Device;
+use crate::event::Kind;
 use crate::services::Services;
 use crate::status::Origin;
 
@@ -47,6 +48,9 @@ impl Subscribers {
             return false;
         }
         let Some(holdings) = self.holdings.get_mut(&mac) else { return false };
+        if !host.dhcp_only && holdings.host(host.mac).is_none_or(|row| row.host.dhcp_only) {
+            services.tell(self.if_index, mac, &[], || Kind::HostAdded { host: host.mac });
+        }
         match holdings.host(host.mac) {
             Some(row) => row.host = host,
             None => holdings.hosts.push(HostRow { host, provisioned, last_seen: services.now.millis }),
@@ -81,6 +85,7 @@ impl Subscribers {
         {
             return false;
         }
+        services.tell(self.if_index, device.mac, &[], || Kind::AddressAdded { address: net });
         holdings.add(net, origin, host, services.now.millis);
         self.nets.extend(is_exclusive(net).then_some((net, (device.mac, origin))));
         self.note_addition(services, device.mac);
@@ -95,6 +100,7 @@ impl Subscribers {
     ) {
         let Some(holdings) = self.holdings.get_mut(&mac) else { return };
         for row in holdings.addresses.extract_if(.., |row| chosen(row)) {
+            services.tell(self.if_index, mac, &[], || Kind::AddressRemoved { address: row.net });
             self.nets.remove(&row.net);
             self.changed.insert(mac);
             services.tables.set_net(self.index, row.net, None);
@@ -109,9 +115,24 @@ impl Subscribers {
     ) {
         let Some(holdings) = self.holdings.get_mut(&mac) else { return };
         for row in holdings.hosts.extract_if(.., |row| chosen(row)) {
+            if !row.host.dhcp_only {
+                services.tell(self.if_index, mac, &[], || Kind::HostRemoved { host: row.host.mac });
+            }
             self.macs.remove(&row.host.mac);
             self.changed.insert(mac);
             services.tables.set_mac(self.index, row.host.mac, None);
+        }
+    }
+
+    /// Points the workers' indices at a modem's new primary SID.
+    pub(in crate::domain) fn follow_sid(&self, services: &mut Services, device: &Device) {
+        let Some(holdings) = self.holdings(device.mac) else { return };
+        let own = self.modem_of(device.mac).filter(|&owner| owner == device.mac);
+        for mac in holdings.hosts.iter().map(|row| row.host.mac).chain(own) {
+            services.tables.set_mac(self.index, mac, Some(device.sid()));
+        }
+        for row in holdings.addresses.iter().filter(|row| is_exclusive(row.net)) {
+            services.tables.set_net(self.index, row.net, Some(device.sid()));
         }
     }
 

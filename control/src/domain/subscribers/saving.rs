@@ -31,7 +31,7 @@ impl Subscribers {
             host: row.host.map(|host| host.0),
         });
         record.policy = records::Policy { active, learnable, max_hosts, max_addresses, max_ipv6, groups };
-        (record.ip, record.hosts, record.addresses) = (holdings.ip, hosts.collect(), addresses.collect());
+        (record.hosts, record.addresses) = (hosts.collect(), addresses.collect());
     }
 
     /// Gives a restored modem its own address and what it held. Returns false if any has no room.
@@ -62,7 +62,7 @@ impl Subscribers {
         let exclusive = addresses.iter().filter(|row| is_exclusive(row.net));
         self.nets.extend(exclusive.map(|row| (row.net, (device.mac, row.origin))));
         let is_whole = count == hosts.len() + addresses.len();
-        (holdings.ip, holdings.hosts, holdings.addresses) = (saved.ip, hosts, addresses);
+        (holdings.hosts, holdings.addresses) = (hosts, addresses);
         self.holdings.insert(device.mac, holdings);
         self.note_addition(services, device.mac);
         self.take_own_mac(services, roster, device.mac, modem.in_service);

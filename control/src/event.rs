@@ -1,0 +1,72 @@
+//! What MAC software is told of modems as it happens.
+
+use ipnet::IpNet;
+use serde::Serialize;
+use sheath_wire::{MacAddr, Said, Sid};
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct Event {
+    #[serde(flatten)]
+    pub kind: Kind,
+    pub if_index: u32,
+    pub mac: MacAddr,
+    /// They tell apart two devices with one MAC address. Empty for hosts and addresses.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub sids: Vec<Sid>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(tag = "event", rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Kind {
+    /// Sheath accepted its REG-REQ.
+    Registered,
+    /// `code` is that of the REG-RSP.
+    RegistrationRefused {
+        code: u8,
+        reason: String,
+    },
+    /// It was sent an authorization key.
+    Authorized {
+        said: Said,
+    },
+    /// `code` is that of the Auth Reject.
+    AuthorizationRefused {
+        code: u8,
+        reason: String,
+    },
+    /// One of its own SAs has its first traffic keys.
+    Keyed {
+        said: Said,
+    },
+    /// Its last authorization key ran out.
+    Expired,
+    /// A device is gone, and the event's SIDs are free.
+    Removed {
+        cause: Cause,
+    },
+    HostAdded {
+        host: MacAddr,
+    },
+    HostRemoved {
+        host: MacAddr,
+    },
+    AddressAdded {
+        address: IpNet,
+    },
+    AddressRemoved {
+        address: IpNet,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Cause {
+    Operator,
+    /// Another device took its MAC address or one of its SIDs.
+    Replaced,
+    /// It made no progress for too long.
+    Lapsed,
+}
