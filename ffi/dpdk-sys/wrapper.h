@@ -11,7 +11,34 @@
 #include <rte_malloc.h>
 #include <rte_mbuf.h>
 #include <rte_ring.h>
+#include <stddef.h>
 #include <sys/mman.h>
+
+/* The fields of rte_mbuf that Rust uses. From DPDK 24.07 they lie in anonymous unions, which bindgen names by their
+ * order, so this gives them names that hold in every release. */
+struct rte_mbuf_head {
+    void *buf_addr;
+    uint8_t unused0[8];
+    uint16_t data_off;
+    uint8_t unused1[2];
+    uint16_t nb_segs;
+    uint8_t unused2[14];
+    uint32_t pkt_len;
+    uint16_t data_len;
+    uint8_t unused3[12];
+    uint16_t buf_len;
+};
+
+#define SAME_FIELD(name) \
+    _Static_assert(offsetof(struct rte_mbuf_head, name) == offsetof(struct rte_mbuf, name) && \
+                       sizeof(((struct rte_mbuf_head *)0)->name) == sizeof(((struct rte_mbuf *)0)->name), \
+                   "this DPDK has moved or resized rte_mbuf." #name)
+SAME_FIELD(buf_addr);
+SAME_FIELD(data_off);
+SAME_FIELD(nb_segs);
+SAME_FIELD(pkt_len);
+SAME_FIELD(data_len);
+SAME_FIELD(buf_len);
 
 /* rte_errno is a macro over a thread-local variable, which bindgen cannot reach. */
 static inline int rte_errno_value(void) { return rte_errno; }

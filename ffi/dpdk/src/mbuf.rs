@@ -113,9 +113,9 @@ impl Mbuf {
     }
 
     #[inline]
-    fn raw(&self) -> &sys::rte_mbuf {
-        // SAFETY: we own the descriptor.
-        unsafe { self.0.as_ref() }
+    fn raw(&self) -> &sys::rte_mbuf_head {
+        // SAFETY: we own the descriptor, and the bindings assert that it begins with these fields.
+        unsafe { self.0.cast().as_ref() }
     }
 
     #[inline]
@@ -125,8 +125,8 @@ impl Mbuf {
 
     #[inline]
     fn set_extent(&mut self, offset: usize, len: usize) {
-        // SAFETY: we own the descriptor, and callers keep the extent inside the buffer.
-        let raw = unsafe { self.0.as_mut() };
+        // SAFETY: as for `raw`; and callers keep the extent inside the buffer.
+        let raw = unsafe { self.0.cast::<sys::rte_mbuf_head>().as_mut() };
         raw.pkt_len = raw.pkt_len - u32::from(raw.data_len) + len as u32;
         (raw.data_off, raw.data_len) = (offset as u16, len as u16);
     }
