@@ -2,15 +2,17 @@
 
 use std::net::SocketAddr;
 
-use async_snmp::v3::SaltCounter;
-use async_snmp::{Oid, Value, VarBind};
 use subtle::ConstantTimeEq;
 
+use crate::ber::Reader;
+use crate::keys::{Keys, MasterKeys, Salts};
 use crate::notify::Notifier;
 use crate::operations::{Operation, refusal};
 use crate::pdu::{self, GET, GET_BULK, GET_NEXT, Pdu, REPORT, SET, V1, V2C, V3};
-use crate::usm::{self, AUTHENTICATED, ENCRYPTED, Header, Keys, MAX_MESSAGE, REPORTABLE, Received, Scoped};
-use crate::{Access, Clock, Community, Contexts, Env, Failure, Status, Target, User, standard};
+use crate::usm::{self, AUTHENTICATED, ENCRYPTED, Header, MAX_MESSAGE, REPORTABLE, Received, Scoped};
+use crate::{
+    Access, Clock, Community, Contexts, Env, Failure, Oid, Status, Target, User, Value, VarBind, standard,
+};
 
 /// RFC 3414's limit on how far a message's time may be from ours, in seconds.
 const TIME_WINDOW: u32 = 150;
@@ -79,14 +81,14 @@ pub struct Agent {
     counters: Counters,
     communities: Vec<Community>,
     users: Vec<(User, Keys)>,
-    salts: SaltCounter,
+    salts: Salts,
     notifier: Notifier,
 }
 
 impl Agent {
     /// It queues a coldStart for each target.
     pub fn new(config: Config, engine: Engine) -> Result<Self, ConfigError> {
-        let (salts, counters) = (SaltCounter::new().map_err(|_| ConfigError::Random)?, Counters::default());
+        let (salts, counters) = (Salts::new().ok_or(ConfigError::Random)?, Counters::default());
         let mut agent = Self {
             engine,
             counters,
@@ -103,7 +105,7 @@ impl Agent {
     /// Replaces the communities, users and targets, or changes nothing.
     pub fn reconfigure(&mut self, config: Config) -> Result<(), ConfigError> {
         let keyed = |user: User| {
-            let keys = Keys::master(&user).and_then(|master| Keys::localize(&master, &self.engine.id));
+            let keys = MasterKeys::new(&user).map(|master| master.localize(&self.engine.id));
             keys.ok_or_else(|| ConfigError::Keys(user.name.escape_ascii().to_string()))
                 .map(|keys| (user, keys))
         };
@@ -137,13 +139,13 @@ impl Agent {
         contexts: &mut dyn Contexts,
     ) -> Option<Vec<u8>> {
         self.counters.received += 1;
-        let mut outer = pdu::decoder(datagram);
-        let message = outer.read_sequence().ok().filter(|_| outer.is_empty());
-        let parsed = message.and_then(|mut message| match message.read_integer().ok()? {
+        let mut outer = Reader(datagram);
+        let message = outer.sequence().filter(|_| outer.is_empty());
+        let parsed = message.and_then(|mut message| match message.integer()? {
             version @ (V1 | V2C) => {
-                let community = message.read_octet_string().ok()?;
+                let community = message.octets()?;
                 let request = Pdu::decode(&mut message).filter(|pdu| version == V2C || pdu.kind <= SET)?;
-                Some(self.handle_community(clock, peer, version, &community, request, contexts))
+                Some(self.handle_community(clock, peer, version, community, request, contexts))
             }
             V3 => Some(self.handle_v3(clock, peer, &Received::parse(datagram)?, contexts)),
             _ => {

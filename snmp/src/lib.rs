@@ -1,25 +1,34 @@
 //! An SNMP v1, v2c and v3 agent. It does no I/O: datagrams and the time go in, datagrams come out.
 //!
-//! BER and the USM's cryptography come from `async-snmp`. The dispatch is here, so that a SET reaches its MIB
-//! as a whole and a walk costs one seek for each value.
+//! A SET reaches its MIB as a whole, and a walk costs one seek for each value.
+//!
+//! With the default feature, `async-snmp`, [`Oid`], [`Value`] and [`VarBind`] are that crate's types. Without it they
+//! are plain ones with the same variants, and no async runtime is built. The agent is the same either way.
 #![forbid(unsafe_code)]
 
 mod access;
 mod agent;
+mod ber;
+mod keys;
 mod notify;
 mod operations;
 mod pdu;
 mod registry;
 pub mod standard;
+#[cfg(not(feature = "async-snmp"))]
+mod types;
 mod usm;
 pub mod values;
 
 pub use access::{Access, Auth, Community, Privacy, User, View};
 pub use agent::{Agent, Config, ConfigError, Counters, Engine};
+#[cfg(feature = "async-snmp")]
 pub use async_snmp::{Oid, Value, VarBind};
 pub use notify::{Credential, Target};
 pub use pdu::{Failure, Status};
 pub use registry::{Assignment, Cell, Column, Registry, Rows, Syntax};
+#[cfg(not(feature = "async-snmp"))]
+pub use types::{Oid, Value, VarBind};
 
 /// The time, as the agent's caller reads it.
 #[derive(Clone, Copy, Debug, Default)]

@@ -3,13 +3,11 @@
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 
-use async_snmp::v3::{MasterKeys, SaltCounter};
-use async_snmp::varbind::encode_varbind_list;
-use async_snmp::{Oid, Value, VarBind};
-
+use crate::ber::Reader;
+use crate::keys::{MasterKeys, Salts};
 use crate::pdu::{self, GET, INFORM, Pdu, REPORT, RESPONSE, TRAP, TRAP_V1, V1, V2C};
-use crate::usm::{self, AUTHENTICATED, Header, Keys, MAX_MESSAGE, REPORTABLE, Received, Scoped};
-use crate::{Clock, Engine, User, standard, values};
+use crate::usm::{self, AUTHENTICATED, Header, MAX_MESSAGE, REPORTABLE, Received, Scoped};
+use crate::{Clock, Engine, Oid, User, Value, VarBind, standard, values};
 
 const INTERVAL: u64 = 1000;
 const BURST: u64 = 10;
@@ -64,7 +62,7 @@ impl Notifier {
     pub(crate) fn set_targets(&mut self, targets: Vec<Target>) {
         let receiver = |target: Target| {
             let master =
-                if let Credential::V3(user) = &target.credential { Keys::master(user) } else { None };
+                if let Credential::V3(user) = &target.credential { MasterKeys::new(user) } else { None };
             Receiver { target, master, remote: None, pending: VecDeque::new() }
         };
         self.receivers = targets.into_iter().map(receiver).collect();
@@ -94,7 +92,7 @@ impl Notifier {
         &mut self,
         clock: Clock,
         engine: &Engine,
-        salts: &SaltCounter,
+        salts: &Salts,
     ) -> Option<(SocketAddr, Vec<u8>)> {
         self.receivers.iter_mut().find_map(|receiver| {
             let place = receiver.pending.iter().position(|notice| notice.due <= clock.millis)?;
@@ -120,7 +118,7 @@ impl Notifier {
 }
 
 impl Receiver {
-    fn encode(&self, notice: &Notice, clock: Clock, own: &Engine, salts: &SaltCounter) -> Option<Vec<u8>> {
+    fn encode(&self, notice: &Notice, clock: Clock, own: &Engine, salts: &Salts) -> Option<Vec<u8>> {
         let uptime = VarBind::new(Oid::from_slice(&standard::SYS_UP_TIME), values::ticks(notice.raised));
         let kind = VarBind::new(
             Oid::from_slice(&standard::TRAP_OID),
@@ -162,10 +160,8 @@ impl Receiver {
                 );
             }
         };
-        let (keys, time) = (
-            Keys::localize(self.master.as_ref()?, &engine.id)?,
-            (clock.millis as i64 / 1000 + offset) as u32,
-        );
+        let (keys, time) =
+            (self.master.as_ref()?.localize(&engine.id), (clock.millis as i64 / 1000 + offset) as u32);
         let scoped = Scoped { engine_id: own.id.clone(), context: Vec::new(), pdu };
         usm::seal(&header(keys.level() | reportable, engine.clone(), time, user), &scoped, Some(&keys), salts)
     }
@@ -173,14 +169,14 @@ impl Receiver {
     /// The notice that a datagram acknowledges. A report teaches the receiver's engine instead.
     fn acknowledged(&mut self, clock: Clock, datagram: &[u8]) -> Option<i32> {
         let Some(master) = &self.master else {
-            let mut message = pdu::decoder(datagram).read_sequence().ok()?;
-            message.read_integer().and_then(|_| message.read_octet_string()).ok()?;
+            let mut message = Reader(datagram).sequence()?;
+            message.integer().and_then(|_| message.octets())?;
             return Pdu::decode(&mut message).filter(|pdu| pdu.kind == RESPONSE).map(|pdu| pdu.id);
         };
         let received = Received::parse(datagram)?;
         let Header { id, flags, ref engine_id, boots, time, .. } = received.header;
         let notice = self.pending.iter_mut().find(|notice| notice.id == id)?;
-        let keys = Keys::localize(master, engine_id)
+        let keys = Some(master.localize(engine_id))
             .filter(|keys| flags & AUTHENTICATED != 0 && received.is_signed_with(keys));
         match received.open(keys.as_ref())?.pdu.kind {
             RESPONSE => keys.map(|_| id),
@@ -205,13 +201,13 @@ fn v1_trap(community: &[u8], notice: &Notice) -> Option<Vec<u8>> {
         false => (parent.strip_suffix(&[0]).unwrap_or(parent), ENTERPRISE_SPECIFIC, last as i32),
     };
     pdu::community_message(V1, community, |out| {
-        out.push_constructed(TRAP_V1, |out| {
-            encode_varbind_list(out, &notice.bindings)?;
-            values::ticks(notice.raised).encode(out)?;
-            out.push_integer(specific);
-            out.push_integer(generic);
-            out.push_ip_address([0; 4]);
-            out.push_oid(&Oid::from_slice(enterprise))
+        out.nested(TRAP_V1, |out| {
+            out.bindings(&notice.bindings)?;
+            out.value(&values::ticks(notice.raised))?;
+            out.integer(specific);
+            out.integer(generic);
+            out.value(&Value::IpAddress([0; 4]))?;
+            out.oid(enterprise)
         })
     })
 }

@@ -1,9 +1,7 @@
 //! GET, GETNEXT, GETBULK and SET, for a sender who has been authenticated (RFC 3416).
 
-use async_snmp::{Oid, Value, VarBind};
-
 use crate::pdu::{GET, GET_BULK, GET_NEXT, Pdu, RESPONSE};
-use crate::{Access, Env, Failure, Mib, Status};
+use crate::{Access, Env, Failure, Mib, Oid, Status, Value, VarBind, ber};
 
 /// A GETBULK response is cut to fit one Ethernet frame, even over IPv6.
 const BULK_MESSAGE: usize = 1452;
@@ -45,7 +43,7 @@ impl Operation<'_> {
     ) -> Result<Vec<VarBind>, Failure> {
         let one = |(position, binding)| {
             let found = read(binding);
-            room = room.checked_sub(found.encoded_size()).ok_or(Failure(Status::TooBig, 0))?;
+            room = room.checked_sub(ber::size(&found)).ok_or(Failure(Status::TooBig, 0))?;
             let is_missing =
                 matches!(found.value, Value::NoSuchObject | Value::NoSuchInstance | Value::EndOfMibView);
             if is_missing && self.is_v1 { Err(Failure(Status::NoSuchName, position)) } else { Ok(found) }
@@ -97,7 +95,7 @@ impl Operation<'_> {
             }
             let binding =
                 self.next(last_round.map_or_else(|| &request.bindings[place].oid, |round| &round[0].oid));
-            size += binding.encoded_size();
+            size += ber::size(&binding);
             // One long value, such as a certificate, still goes out, or a walk could never pass it.
             if size > if found.is_empty() { hard_room } else { room } {
                 break;
@@ -108,7 +106,7 @@ impl Operation<'_> {
     }
 
     fn set(&mut self, bindings: &[VarBind], room: usize) -> Result<(), Failure> {
-        if bindings.iter().map(VarBind::encoded_size).sum::<usize>() > room {
+        if bindings.iter().map(ber::size).sum::<usize>() > room {
             return Err(Failure(Status::TooBig, 0));
         }
         match bindings

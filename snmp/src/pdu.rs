@@ -1,9 +1,7 @@
 //! PDUs, and the community-based messages around them.
 
-use async_snmp::ber::{Decoder, EncodeBuf};
-use async_snmp::compatibility::DecodeConfig;
-use async_snmp::varbind::{decode_varbind_list, encode_varbind_list};
-use async_snmp::{Result, VarBind};
+use crate::VarBind;
+use crate::ber::{Reader, Writer};
 
 pub(crate) const GET: u8 = 0xa0;
 pub(crate) const GET_NEXT: u8 = 0xa1;
@@ -75,48 +73,33 @@ impl Pdu {
         Self { kind, id, numbers: [0; 2], bindings }
     }
 
-    pub(crate) fn decode(from: &mut Decoder<'_>) -> Option<Self> {
-        let kind = from.peek_tag().filter(|&kind| (GET..=REPORT).contains(&kind) && kind != TRAP_V1)?;
-        let mut body = from.read_constructed(kind).ok()?;
-        let (id, numbers) =
-            (body.read_integer().ok()?, [body.read_integer().ok()?, body.read_integer().ok()?]);
-        let bindings = decode_varbind_list(&mut body).ok()?;
+    /// It must be the last thing in `from`.
+    pub(crate) fn decode(from: &mut Reader<'_>) -> Option<Self> {
+        let (kind, body) =
+            from.element().filter(|&(kind, _)| (GET..=REPORT).contains(&kind) && kind != TRAP_V1)?;
+        let mut body = Reader(body);
+        let (id, numbers, bindings) = (body.integer()?, [body.integer()?, body.integer()?], body.bindings()?);
         (body.is_empty() && from.is_empty()).then_some(Self { kind, id, numbers, bindings })
     }
 
-    /// BER is written from the end backwards.
-    pub(crate) fn encode(&self, out: &mut EncodeBuf) -> Result<()> {
-        out.push_constructed(self.kind, |out| {
-            encode_varbind_list(out, &self.bindings)?;
-            [self.numbers[1], self.numbers[0], self.id]
-                .into_iter()
-                .for_each(|number| out.push_integer(number));
-            Ok(())
+    pub(crate) fn encode(&self, out: &mut Writer) -> Option<()> {
+        out.nested(self.kind, |out| {
+            out.bindings(&self.bindings)?;
+            [self.numbers[1], self.numbers[0], self.id].into_iter().for_each(|number| out.integer(number));
+            Some(())
         })
     }
-}
-
-/// A decoder that refuses a number too large for its type, where the default would truncate it.
-pub(crate) fn decoder(bytes: &[u8]) -> Decoder<'static> {
-    Decoder::from_slice(bytes).with_decode_config(DecodeConfig::STRICT)
-}
-
-/// One SEQUENCE, whose members `write` pushes from last to first.
-pub(crate) fn sequence(write: impl FnOnce(&mut EncodeBuf) -> Result<()>) -> Option<Vec<u8>> {
-    let mut out = EncodeBuf::new();
-    out.push_sequence(write).ok()?;
-    Some(out.finish_vec())
 }
 
 pub(crate) fn community_message(
     version: i32,
     community: &[u8],
-    pdu: impl FnOnce(&mut EncodeBuf) -> Result<()>,
+    pdu: impl FnOnce(&mut Writer) -> Option<()>,
 ) -> Option<Vec<u8>> {
-    sequence(|out| {
+    Writer::message(|out| {
         pdu(out)?;
-        out.push_octet_string(community)?;
-        out.push_integer(version);
-        Ok(())
+        out.octets(community);
+        out.integer(version);
+        Some(())
     })
 }

@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::rc::Rc;
 
-use async_snmp::{Oid, Value, VarBind};
 use serde::{Deserialize, Serialize};
 
-use crate::{Env, Failure, Status};
+use crate::{Env, Failure, Oid, Status, Value, VarBind};
 
 /// The values that a writable object takes.
 #[derive(Clone, Copy, Debug)]

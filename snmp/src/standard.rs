@@ -1,10 +1,8 @@
 //! The objects that describe the agent itself.
 
-use async_snmp::{Oid, Value};
-
 use crate::usm::MAX_MESSAGE;
 use crate::values::{counter, integer, octets, ticks, truth};
-use crate::{Clock, Column, Counters, Engine, Registry, Rows};
+use crate::{Clock, Column, Counters, Engine, Oid, Registry, Rows, Value};
 
 pub const SYSTEM: [u32; 7] = [1, 3, 6, 1, 2, 1, 1];
 pub(crate) const SYS_UP_TIME: [u32; 9] = [1, 3, 6, 1, 2, 1, 1, 3, 0];

@@ -1,12 +1,8 @@
 //! SNMPv3 messages under the user-based security model (RFC 3412, RFC 3414).
 
-use async_snmp::v3::auth::{authenticate_message, verify_message};
-use async_snmp::v3::{
-    AuthProtocol, LocalizedKey, MasterKeys, PrivKey, PrivProtocol, SaltCounter, UsmSecurityParams,
-};
-
-use crate::pdu::{self, Pdu, V3};
-use crate::{Auth, Privacy, User};
+use crate::ber::{OCTETS, Reader, SEQUENCE, Writer};
+use crate::keys::{Keys, Salts, Way};
+use crate::pdu::{Pdu, V3};
 
 pub(crate) const AUTHENTICATED: u8 = 1;
 pub(crate) const ENCRYPTED: u8 = 2;
@@ -17,39 +13,10 @@ pub(crate) const MAX_MESSAGE: usize = 65_507;
 const USM: i32 = 3;
 const MIN_MESSAGE: i32 = 484;
 
-/// A user's keys for one engine.
-pub(crate) struct Keys {
-    auth: LocalizedKey,
-    privacy: Option<PrivKey>,
-}
-
 impl Keys {
-    /// Slow on purpose: it hashes a megabyte for each password.
-    pub(crate) fn master(user: &User) -> Option<MasterKeys> {
-        let auth = match user.auth.0 {
-            Auth::Sha1 => AuthProtocol::Sha1,
-            Auth::Sha224 => AuthProtocol::Sha224,
-            Auth::Sha256 => AuthProtocol::Sha256,
-            Auth::Sha384 => AuthProtocol::Sha384,
-            Auth::Sha512 => AuthProtocol::Sha512,
-        };
-        let keys = MasterKeys::new(auth, &user.auth.1).ok()?;
-        let Some((privacy, password)) = &user.privacy else { return Some(keys) };
-        let privacy = match privacy {
-            Privacy::Aes128 => PrivProtocol::Aes128,
-            Privacy::Aes192 => PrivProtocol::Aes192Blumenthal,
-            Privacy::Aes256 => PrivProtocol::Aes256Blumenthal,
-        };
-        keys.with_privacy(privacy, password).ok()
-    }
-
-    pub(crate) fn localize(master: &MasterKeys, engine_id: &[u8]) -> Option<Self> {
-        master.localize(engine_id).ok().map(|(auth, privacy)| Self { auth, privacy })
-    }
-
     /// The flags of the highest level that these keys support.
     pub(crate) fn level(&self) -> u8 {
-        AUTHENTICATED | if self.privacy.is_some() { ENCRYPTED } else { 0 }
+        AUTHENTICATED | if self.has_privacy() { ENCRYPTED } else { 0 }
     }
 }
 
@@ -72,116 +39,105 @@ pub(crate) struct Scoped {
     pub(crate) pdu: Pdu,
 }
 
+impl Scoped {
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut scoped = Reader(bytes).sequence()?;
+        let (engine_id, context) = (scoped.octets()?.to_vec(), scoped.octets()?.to_vec());
+        Some(Self { engine_id, context, pdu: Pdu::decode(&mut scoped)? })
+    }
+
+    fn encode(&self) -> Option<Vec<u8>> {
+        Writer::message(|out| {
+            self.pdu.encode(out)?;
+            out.octets(&self.context);
+            out.octets(&self.engine_id);
+            Some(())
+        })
+    }
+}
+
 /// A message that has been parsed, and neither authenticated nor decrypted.
 pub(crate) struct Received<'a> {
     pub(crate) header: Header,
-    whole: &'a [u8],
-    salt: Vec<u8>,
-    data: Vec<u8>,
+    /// What comes before its digest, the digest, and the rest.
+    signed: [&'a [u8]; 3],
+    salt: &'a [u8],
+    data: &'a [u8],
 }
 
 impl<'a> Received<'a> {
     pub(crate) fn parse(whole: &'a [u8]) -> Option<Self> {
-        let mut message = pdu::decoder(whole).read_sequence().ok()?;
-        let (_, mut global) = (message.read_integer().ok()?, message.read_sequence().ok()?);
-        let (id, max_size) = (global.read_integer().ok()?, global.read_integer().ok()?);
-        let (&[flags], USM) = (&global.read_octet_string().ok()?[..], global.read_integer().ok()?) else {
-            return None;
-        };
-        let mut usm = pdu::decoder(&message.read_octet_string().ok()?).read_sequence().ok()?;
-        let engine_id = usm.read_octet_string().ok()?.to_vec();
-        let [boots, time] =
-            [usm.read_integer().ok()?.try_into().ok()?, usm.read_integer().ok()?.try_into().ok()?];
-        let (user, _, salt) = (
-            usm.read_octet_string().ok()?.to_vec(),
-            usm.read_octet_string().ok()?,
-            usm.read_octet_string().ok()?.to_vec(),
-        );
+        let mut message = Reader(whole).sequence()?;
+        let (_, mut global) = (message.integer()?, message.sequence()?);
+        let (id, max_size) = (global.integer()?, global.integer()?);
+        let (&[flags], USM) = (global.octets()?, global.integer()?) else { return None };
+        let mut usm = Reader(message.octets()?).sequence()?;
+        let engine_id = usm.octets()?.to_vec();
+        let [boots, time] = [usm.integer()?.try_into().ok()?, usm.integer()?.try_into().ok()?];
+        let (user, digest, salt) = (usm.octets()?.to_vec(), usm.octets()?, usm.octets()?);
+        let (before, rest) = whole.split_at_checked(digest.as_ptr().addr() - whole.as_ptr().addr())?;
+        let signed = [before, digest, rest.get(digest.len()..)?];
         let is_valid = id >= 0
             && max_size >= MIN_MESSAGE
             && flags & (AUTHENTICATED | ENCRYPTED) != ENCRYPTED
             && user.len() <= 32;
         let header =
             Header { id, max_size: MAX_MESSAGE.min(max_size as usize), flags, engine_id, boots, time, user };
-        is_valid.then(|| Self { header, whole, salt, data: message.remaining_slice().to_vec() })
+        is_valid.then_some(Self { header, signed, salt, data: message.0 })
     }
 
     pub(crate) fn is_signed_with(&self, keys: &Keys) -> bool {
-        let digest = UsmSecurityParams::find_auth_params_offset(self.whole)
-            .filter(|&(_, len)| len == keys.auth.mac_len());
-        digest
-            .is_some_and(|(offset, len)| verify_message(&keys.auth, self.whole, offset, len).unwrap_or(false))
+        keys.verifies(self.signed)
     }
 
     /// `None` if it is malformed, or is encrypted and `keys` do not decrypt it.
     pub(crate) fn open(&self, keys: Option<&Keys>) -> Option<Scoped> {
-        let mut data = pdu::decoder(&self.data);
-        if self.header.flags & ENCRYPTED != 0 {
-            let Header { boots, time, .. } = self.header;
-            data = pdu::decoder(
-                &keys?
-                    .privacy
-                    .as_ref()?
-                    .decrypt(&data.read_octet_string().ok()?, boots, time, &self.salt)
-                    .ok()?,
-            );
+        if self.header.flags & ENCRYPTED == 0 {
+            return Scoped::decode(self.data);
         }
-        let mut scoped = data.read_sequence().ok()?;
-        let (engine_id, context) =
-            (scoped.read_octet_string().ok()?.to_vec(), scoped.read_octet_string().ok()?.to_vec());
-        Some(Scoped { engine_id, context, pdu: Pdu::decode(&mut scoped)? })
+        let (keys, mut data) = (keys?, Reader(self.data).octets()?.to_vec());
+        keys.cipher(Way::Decrypt, self.header.boots, self.header.time, self.salt, &mut data)?;
+        Scoped::decode(&data)
     }
 }
 
 /// A whole message at the level in the header's flags, which `keys` must support.
-pub(crate) fn seal(
-    header: &Header,
-    scoped: &Scoped,
-    keys: Option<&Keys>,
-    salts: &SaltCounter,
-) -> Option<Vec<u8>> {
-    let (auth, is_encrypted) = (
-        keys.map(|keys| &keys.auth).filter(|_| header.flags & AUTHENTICATED != 0),
-        header.flags & ENCRYPTED != 0,
-    );
-    let mut data = pdu::sequence(|out| {
-        scoped.pdu.encode(out)?;
-        out.push_octet_string(&scoped.context)?;
-        out.push_octet_string(&scoped.engine_id)
-    })?;
-    let mut salt = Vec::new();
-    if is_encrypted {
-        let (ciphertext, used) =
-            keys?.privacy.as_ref()?.encrypt_aes(&data, header.boots, header.time, salts).ok()?;
-        (data, salt) = (ciphertext.into(), used.into());
+pub(crate) fn seal(header: &Header, scoped: &Scoped, keys: Option<&Keys>, salts: &Salts) -> Option<Vec<u8>> {
+    let signer = keys.filter(|_| header.flags & AUTHENTICATED != 0);
+    let (mut data, salt) = (scoped.encode()?, (header.flags & ENCRYPTED != 0).then(|| salts.take()));
+    if let Some(salt) = &salt {
+        keys?.cipher(Way::Encrypt, header.boots, header.time, salt, &mut data)?;
     }
-    let usm = pdu::sequence(|out| {
-        [&salt, &vec![0; auth.map_or(0, LocalizedKey::mac_len)], &header.user]
-            .into_iter()
-            .try_for_each(|bytes| out.push_octet_string(bytes))?;
-        out.push_integer(header.time as i32);
-        out.push_integer(header.boots as i32);
-        out.push_octet_string(&header.engine_id)
-    })?;
-    let mut message = pdu::sequence(|out| {
-        match is_encrypted {
-            true => out.push_octet_string(&data)?,
-            false => out.push_bytes(&data),
+    let (digest_len, mut after_digest) = (signer.map_or(0, Keys::digest_len), 0);
+    let security = |out: &mut Writer| {
+        out.octets(salt.as_slice().as_flattened());
+        after_digest = out.position();
+        out.octets(&vec![0; digest_len]);
+        out.octets(&header.user);
+        out.integer(header.time as i32);
+        out.integer(header.boots as i32);
+        out.octets(&header.engine_id);
+        Some(())
+    };
+    let mut message = Writer::message(|out| {
+        match salt {
+            Some(_) => out.octets(&data),
+            None => out.raw(&data),
         }
-        out.push_octet_string(&usm)?;
-        out.push_sequence(|out| {
-            out.push_integer(USM);
-            out.push_octet_string(&[header.flags])?;
-            out.push_integer(MAX_MESSAGE as i32);
-            out.push_integer(header.id);
-            Ok(())
+        out.nested(OCTETS, |out| out.nested(SEQUENCE, security))?;
+        out.nested(SEQUENCE, |out| {
+            out.integer(USM);
+            out.octets(&[header.flags]);
+            out.integer(MAX_MESSAGE as i32);
+            out.integer(header.id);
+            Some(())
         })?;
-        out.push_integer(V3);
-        Ok(())
+        out.integer(V3);
+        Some(())
     })?;
-    if let Some(key) = auth {
-        let (offset, len) = UsmSecurityParams::find_auth_params_offset(&message)?;
-        authenticate_message(key, &mut message, offset, len).ok()?;
+    if let Some(keys) = signer {
+        let (digest, end) = (keys.digest(&[&message])?, message.len() - after_digest);
+        message[end - digest_len..end].copy_from_slice(&digest);
     }
     Some(message)
 }

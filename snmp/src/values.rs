@@ -1,9 +1,8 @@
 //! Values in the common textual conventions.
 
-use async_snmp::Value;
 use time::OffsetDateTime;
 
-use crate::Clock;
+use crate::{Clock, Value};
 
 pub fn integer(value: impl TryInto<i32>) -> Value {
     Value::Integer(value.try_into().unwrap_or(i32::MAX))
