@@ -1,16 +1,15 @@
 //! `sheath top`: the daemon's rates, load, drops and modem states, once a second.
 
 use std::collections::BTreeMap;
-use std::io::{self, IsTerminal};
+use std::fs::File;
+use std::io::{self, IsTerminal, Read, Write};
+use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
-use ratatui::layout::{Constraint, Layout};
-use ratatui::style::Stylize;
-use ratatui::text::Line;
-use ratatui::widgets::Paragraph;
-use ratatui::{DefaultTerminal, Frame};
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::termios::{self, InputFlags, LocalFlags, SetArg, SpecialCharacterIndices, Termios};
 use serde_json::Value;
 use sheath_daemon::Failure;
 use sheath_daemon::files::plain;
@@ -21,8 +20,19 @@ use crate::address::Address;
 use crate::table::{align, cell, items};
 
 const INTERVAL: Duration = Duration::from_secs(1);
-const KEY_WAIT: Duration = Duration::from_millis(100);
+const KEY_WAIT_MILLIS: u8 = 100;
 const BAR: f64 = 30.0;
+/// A section of up to this many lines, with the blank one after it, is never shortened.
+const SHORT_SECTION: usize = 4;
+
+/// To the alternate screen with no cursor, and back.
+const ENTER: &str = "\x1b[?1049h\x1b[?25l";
+const LEAVE: &str = "\x1b[?25h\x1b[?1049l";
+const CLEAR_LINE: &str = "\x1b[2K";
+const BOLD: &str = "\x1b[1m";
+const REGULAR: &str = "\x1b[m";
+const ESCAPE: u8 = 0x1b;
+const CONTROL_C: u8 = 3;
 
 struct Sample {
     taken: Instant,
@@ -49,26 +59,16 @@ pub(crate) fn run(address: &Address) -> Result<(), Failure> {
         return Err(Failure::usage("top needs a terminal. In a script, use `sheath show runtime --json`"));
     }
     let (first, stop) = (Sample::take(address)?, host::stop_signal()?);
-    let outcome = ratatui::try_init().and_then(|mut terminal| watch(&mut terminal, address, first, &stop));
-    ratatui::restore();
+    let outcome = Terminal::open().and_then(|mut terminal| watch(&mut terminal, address, first, &stop));
     outcome.map_err(|cause| Failure::Failed(format!("cannot use the terminal: {cause}")))
 }
 
 /// It outlasts a restart of the daemon.
-fn watch(
-    terminal: &mut DefaultTerminal,
-    address: &Address,
-    mut last: Sample,
-    stop: &AtomicBool,
-) -> io::Result<()> {
+fn watch(terminal: &mut Terminal, address: &Address, mut last: Sample, stop: &AtomicBool) -> io::Result<()> {
     let (mut sections, mut due) = (describe(&last, &last), Instant::now() + INTERVAL);
     while !stop.load(Ordering::Relaxed) {
-        terminal.draw(|frame| draw(frame, &sections))?;
-        if event::poll(KEY_WAIT)?
-            && let Event::Key(key) = event::read()?
-            && (matches!(key.code, KeyCode::Char('q') | KeyCode::Esc)
-                || key.code == KeyCode::Char('c') && key.modifiers == KeyModifiers::CONTROL)
-        {
+        terminal.draw(&sections)?;
+        if terminal.is_told_to_quit()? {
             break;
         }
         if Instant::now() >= due {
@@ -82,18 +82,97 @@ fn watch(
     Ok(())
 }
 
-/// Each section's first line is its heading. On a short screen the long sections give way.
-fn draw(frame: &mut Frame<'_>, sections: &[String]) {
-    let heights = sections.iter().map(|section| section.lines().count() as u16 + 1);
-    let constraints =
-        heights.map(|height| if height <= 4 { Constraint::Length(height) } else { Constraint::Fill(height) });
-    let needed = sections.iter().map(|section| section.lines().count() as u16 + 1).sum::<u16>();
-    let area = ratatui::layout::Rect { height: frame.area().height.min(needed), ..frame.area() };
-    for (section, &area) in sections.iter().zip(Layout::vertical(constraints).split(area).iter()) {
-        let mut lines: Vec<Line<'_>> = section.lines().map(Line::from).collect();
-        lines[0] = lines[0].clone().bold();
-        frame.render_widget(Paragraph::new(lines), area);
+/// The alternate screen, and keys as they are pressed. Dropping it gives the terminal back.
+struct Terminal {
+    keys: File,
+    found: Termios,
+    /// The width and the lines on the screen.
+    shown: (u16, Vec<String>),
+}
+
+impl Terminal {
+    fn open() -> io::Result<Self> {
+        let keys = match io::stdin() {
+            input if input.is_terminal() => input.as_fd().try_clone_to_owned()?.into(),
+            _ => File::open("/dev/tty")?,
+        };
+        let terminal = Self { found: termios::tcgetattr(&keys)?, keys, shown: Default::default() };
+        let mut raw = terminal.found.clone();
+        raw.local_flags -= LocalFlags::ICANON | LocalFlags::ECHO | LocalFlags::ISIG | LocalFlags::IEXTEN;
+        raw.input_flags -= InputFlags::IXON;
+        raw.control_chars[SpecialCharacterIndices::VMIN as usize] = 1;
+        termios::tcsetattr(&terminal.keys, SetArg::TCSANOW, &raw)?;
+        // A panic's message would vanish with the alternate screen.
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            let _ = send(LEAVE);
+            report(panic);
+        }));
+        send(ENTER).map(|()| terminal)
     }
+
+    fn draw(&mut self, sections: &[String]) -> io::Result<()> {
+        let (height, width) = console::Term::stdout().size();
+        let screen = (width, lay_out(sections, height.into(), width.into()));
+        if screen == self.shown {
+            return Ok(());
+        }
+        self.shown = screen;
+        let placed = (1..).zip(&self.shown.1).map(|(row, line)| format!("\x1b[{row}H{CLEAR_LINE}{line}"));
+        send(&placed.collect::<String>())
+    }
+
+    /// Waits a moment for keys. A terminal that has hung up counts as told.
+    fn is_told_to_quit(&mut self) -> io::Result<bool> {
+        match poll(&mut [PollFd::new(self.keys.as_fd(), PollFlags::POLLIN)], KEY_WAIT_MILLIS) {
+            Ok(0) | Err(Errno::EINTR) => return Ok(false),
+            ready => ready?,
+        };
+        let mut keys = [0; 1024];
+        let count = self.keys.read(&mut keys)?;
+        Ok(count == 0 || quits(&keys[..count]))
+    }
+}
+
+impl Drop for Terminal {
+    fn drop(&mut self) {
+        let _ = termios::tcsetattr(&self.keys, SetArg::TCSANOW, &self.found);
+        if !std::thread::panicking() {
+            let _ = send(LEAVE);
+        }
+    }
+}
+
+fn send(text: &str) -> io::Result<()> {
+    let mut out = io::stdout().lock();
+    out.write_all(text.as_bytes()).and_then(|()| out.flush())
+}
+
+/// An escape with more after it is another key, such as an arrow.
+fn quits(keys: &[u8]) -> bool {
+    keys.contains(&b'q') || keys.contains(&CONTROL_C) || keys.ends_with(&[ESCAPE])
+}
+
+/// Every line of the screen. Each section's first line is its heading. On a short screen the long sections give way,
+/// in proportion to their lengths.
+fn lay_out(sections: &[String], height: usize, width: usize) -> Vec<String> {
+    let needs = || sections.iter().map(|section| section.lines().count() + 1);
+    let mut wanted: usize = needs().filter(|&need| need > SHORT_SECTION).sum();
+    let mut room = height.saturating_sub(needs().sum::<usize>() - wanted).min(wanted);
+    let mut screen = Vec::new();
+    for (section, need) in sections.iter().zip(needs()) {
+        let mut given = need;
+        if need > SHORT_SECTION {
+            given = (room * need).div_ceil(wanted);
+            (room, wanted) = (room - given, wanted - need);
+        }
+        let mut lines =
+            section.lines().chain([""]).take(given).map(|line| console::truncate_str(line, width, ""));
+        screen.extend(lines.next().map(|heading| format!("{BOLD}{heading}{REGULAR}")));
+        screen.extend(lines.map(String::from));
+    }
+    screen.resize(height, String::new());
+    screen
 }
 
 fn describe(old: &Sample, new: &Sample) -> Vec<String> {
@@ -159,4 +238,30 @@ fn describe(old: &Sample, new: &Sample) -> Vec<String> {
         text(&new.states["totals"])
     );
     vec![title, align(&workers), align(&traffic), align(&drops)]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_sections_give_way_on_a_small_screen() {
+        let sections =
+            ["Title\nwide line", "A\n1\n2\n3\n4\n5\n6", "B\n1\n2", "C\n1\n2\n3\n4\n5\n6"].map(String::from);
+        let screen = |height, width| {
+            lay_out(&sections, height, width).join("|").replace(BOLD, "<").replace(REGULAR, ">")
+        };
+        assert_eq!(screen(24, 80), "<Title>|wide line||<A>|1|2|3|4|5|6||<B>|1|2||<C>|1|2|3|4|5|6||");
+        assert_eq!(screen(13, 4), "<Titl>|wide||<A>|1|2|<B>|1|2||<C>|1|2");
+        assert_eq!(screen(4, 80), "<Title>|wide line||<B>");
+        assert_eq!(screen(0, 0), "");
+    }
+
+    #[test]
+    fn an_arrow_is_not_escape() {
+        assert_eq!(
+            [&b"q"[..], b"\x1b", b"\x03", b"\x1b[A", b"c"].map(quits),
+            [true, true, true, false, false]
+        );
+    }
 }
