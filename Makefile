@@ -1,5 +1,10 @@
 # Pass options with ARGS, as in: make demo ARGS="--modems 1000"
-.PHONY: demo build test lint bench soak fuzz deb test-install
+.PHONY: demo build test lint bench soak fuzz deb test-install test-upgrade test-debian
+
+# Alone, sheath-snmp has a default feature that the binary is built without.
+SHIPPED = --workspace --no-default-features --locked
+RELEASE = trixie
+SYSTEMS = target/systems
 
 demo: build
 	@cargo run --quiet --release --locked --package sheath -- demo $(ARGS)
@@ -10,12 +15,13 @@ build:
 
 test:
 	@deploy/install-deps.sh test
-	cargo test --workspace --locked $(ARGS)
+	cargo test $(SHIPPED) $(ARGS)
 
 lint:
-	@deploy/install-deps.sh test
+	@deploy/install-deps.sh lint
 	cargo fmt --all --check
-	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo clippy $(SHIPPED) --all-targets -- -D warnings
+	cargo clippy --package sheath-snmp --locked --all-targets -- -D warnings
 	deploy/lint.sh
 
 bench:
@@ -34,5 +40,13 @@ deb: build
 	@deploy/build-deb.sh $(or $(CARGO_TARGET_DIR),target)/release/sheath target/deb
 
 test-install: deb
-	@deploy/install-deps.sh test
+	@deploy/install-deps.sh debootstrap
 	deploy/test-install.sh target/deb/sheath_*.deb
+
+test-upgrade:
+	@deploy/install-deps.sh test
+	deploy/test-upgrade.sh
+
+test-debian:
+	@deploy/install-deps.sh debootstrap
+	deploy/test-debian.sh $(RELEASE) $(SYSTEMS) $(ARGS)

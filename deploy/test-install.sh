@@ -3,15 +3,15 @@
 # Usage: deploy/test-install.sh PACKAGE
 set -euo pipefail
 
-declare package source work mirror
+declare package source work release
 package="$(realpath "${1:?name the package}")"
 source="$(realpath "$(dirname "$0")/..")"
 work="$(mktemp -d -p /var/tmp)"
 trap 'rm -rf --one-file-system "$work"' EXIT
-# shellcheck disable=SC2016
-mirror="$(apt-get indextargets --format '$(REPO_URI)' 'Identifier: Packages' 'Codename: bookworm' | head -1)"
+# A package is for the release that built it.
+release="$(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release)"
 
-debootstrap --variant=minbase bookworm "$work/system" "$mirror" >/dev/null
+"$source/deploy/bootstrap.sh" "$release" "$work/system"
 cp "$package" "$work/system/sheath.deb"
 # The mounts end with the namespace.
 # shellcheck disable=SC2016
