@@ -50,6 +50,8 @@ pub(crate) fn examine(
     // A certificate's own bytes are never TLVs that end in a MIC.
     let as_modem_file = modem_file::examine(&bytes, secret);
     match (&bytes[..], as_modem_file) {
+        // The marker that starts a telephony configuration.
+        ([254, 1, 1, ..], _) => Err("is a PacketCable MTA's configuration, not a cable modem's".into()),
         (_, Ok(found)) => Ok((found, modem_file::render)),
         ([], _) => Err("is empty".into()),
         ([0x1f, 0x8b, ..] | [b'P', b'K', 3, 4, ..] | [0x28, 0xb5, 0x2f, 0xfd, ..], _) => {

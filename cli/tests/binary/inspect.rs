@@ -2,6 +2,9 @@
 
 use serde_json::json;
 use sheath_testkit::{has_tool, shared, shared_bytes, shared_json, unhex};
+use sheath_wire::management::Management;
+use sheath_wire::mic::{self, Algorithm};
+use sheath_wire::{MacAddr, tlv};
 
 use crate::support::*;
 
@@ -33,6 +36,69 @@ fn modem_configuration_files_have_their_mics_checked() {
         place.write("a", &file[..file.len() - 9]);
         place.run("sheath inspect a").fails(2, "cut short");
     }
+}
+
+#[test]
+fn an_extended_mic_is_named_with_what_it_leaves_out() {
+    let place = Place::new();
+    let settings =
+        [&[3, 1, 1, 19, 4, 0, 0, 1, 2, 20, 4, 10, 0, 0, 7, 63, 2, 0, 9, 64, 1, 0, 59, 16][..], &[0x20; 16]];
+    let summary = |secret: &str| {
+        let found = place.run(&format!("sheath inspect a --json{secret}")).json();
+        json!(["cmts_mic_ok", "mic_method", "explicit_digest_ok", "ignored"].map(|name| &found[name]))
+    };
+    let mut file = settings.concat();
+    mic::sign_extended(&mut file, b"one", Algorithm::Mmh, &[3, 19, 59, 63], false);
+    place.write("a", &file);
+    assert_eq!(summary(" --secret one"), json!([true, "implicit-mmh", null, [20, 64]]));
+    assert_eq!(summary(" --secret two"), json!([false, "implicit-mmh", null, [20, 64]]));
+    assert_eq!(summary(""), json!([null, "implicit-mmh", null, [20, 64]]));
+    let text = place.run("sheath inspect a").ok();
+    for shown in ["; TLV 64 (static multicast session)\n", " 258\n", " 10.0.0.7\n", ":2020:2020\n"] {
+        assert!(text.contains(shown), "{text}");
+    }
+
+    let mut file = settings.concat();
+    mic::sign_extended(&mut file, b"one", Algorithm::Md5, &[63], true);
+    place.write("a", &file);
+    assert_eq!(summary(" --secret one"), json!([true, "explicit-md5", true, [64]]));
+    file[18] ^= 1;
+    place.write("a", &file);
+    assert_eq!(summary(" --secret one"), json!([true, "explicit-md5", false, [63, 64]]));
+
+    let mut file = vec![3, 1, 1, 20, 1, 0, 43, 7, 8, 3, 255, 255, 255, 6, 0];
+    tlv::sign(&mut file, b"one");
+    place.write("a", &file);
+    let text = place.run("sheath inspect a").ok();
+    assert!(text.contains("TLV 43.6.1 is missing") && text.contains("TLV 20 has 1 bytes"), "{text}");
+}
+
+#[test]
+fn a_packetcable_file_is_not_misread() {
+    let place = Place::new();
+    let object = [&[64, 1, 4, 0x30, 0x82, 1, 0][..], &[0; 256]].concat();
+    place.write("a", [&[254, 1, 1], &object[..], &[254, 1, 255]].concat());
+    place.run("sheath inspect a").fails(2, "is a PacketCable MTA's configuration");
+    place.write("a", [&[3, 1, 1], &object[..]].concat());
+    place.run("sheath inspect a").fails(2, "type 64 with a two-byte length");
+}
+
+#[test]
+fn dynamic_messages_are_named_in_a_capture() {
+    let place = Place::new();
+    let mut capture: Vec<u8> =
+        [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 143_u32].map(u32::to_le_bytes).concat();
+    for message_type in [15, 22, 25, 36] {
+        let (destination, source) = (MacAddr([2; 6]), MacAddr([4; 6]));
+        let frame = Management { destination, source, message_type, body: &[0; 4] }.to_frame();
+        capture.extend([0, 0, frame.len() as u32, frame.len() as u32].map(u32::to_le_bytes).concat());
+        capture.extend(frame);
+    }
+    place.write("a", &capture);
+    assert_eq!(
+        place.run("sheath inspect a --json").json()["kinds"],
+        json!({ "DSA-REQ": 1, "DSD-RSP": 1, "DCC-ACK": 1, "DBC-REQ": 1 })
+    );
 }
 
 #[test]
