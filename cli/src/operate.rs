@@ -110,9 +110,15 @@ pub(crate) struct Member {
 pub(crate) enum CertCommand {
     /// Accept a certificate as it stands, even once it has expired.
     Trust(Holder),
-    /// Refuse a certificate, and everything under it.
+    /// Refuse a certificate. A CA that was reissued with the same key keeps its own trust, unless --key is given.
     #[command(visible_alias = "block")]
-    Untrust(Holder),
+    Untrust {
+        #[command(flatten)]
+        holder: Holder,
+        /// Refuse every certificate with this CA's key, as after a leak. `trust` or `chain` on the same index undoes it.
+        #[arg(long)]
+        key: bool,
+    },
     /// Accept a certificate only if it chains to a valid CA.
     Chain(Holder),
     /// Print the certificate that a modem last presented, as PEM.
@@ -139,6 +145,15 @@ impl Which {
 }
 
 impl Holder {
+    fn distrust_key(self) -> Result<Request, Failure> {
+        match self.which {
+            Which::Ca(index) => Ok(Request::DistrustKey { index }),
+            Which::Modem(_) => Err(Failure::usage(
+                "--key takes a CA's index. To refuse a modem under any certificate, use `sheath modem block`",
+            )),
+        }
+    }
+
     fn set_trust(self, trust: Trust) -> Request {
         match self.which {
             Which::Ca(index) => Request::SetCaTrust { index, trust },
@@ -169,7 +184,8 @@ pub(crate) fn run(command: Command) -> Result<(), Failure> {
             address,
             match command {
                 CertCommand::Trust(holder) => holder.set_trust(Trust::Trusted),
-                CertCommand::Untrust(holder) => holder.set_trust(Trust::Untrusted),
+                CertCommand::Untrust { holder, key: false } => holder.set_trust(Trust::Untrusted),
+                CertCommand::Untrust { holder, key: true } => holder.distrust_key()?,
                 CertCommand::Chain(holder) => holder.set_trust(Trust::Chained),
                 CertCommand::Export { mac } => Request::ModemCertificate { mac },
             },

@@ -151,6 +151,7 @@ const CPE: Columns = &[
 const CERTS: Columns = &[
     ("Index", "/index"),
     ("Trust", "/trust"),
+    ("Same key as", "/twins"),
     ("Source", "/source"),
     ("Expires", "/expires"),
     ("Days left", "/days_left"),
@@ -238,7 +239,11 @@ fn certs(all: &Value) -> String {
         .map(|warning| format!("warning: {warning}\n"));
     let refused =
         (!items(&all["refused"]).is_empty()).then(|| format!("\n{}", table(&all["refused"], REFUSED)));
-    table(&all["authorities"], CERTS) + &others + &refused.unwrap_or_default() + &warnings.collect::<String>()
+    let mut authorities = all["authorities"].clone();
+    for ca in authorities.as_array_mut().into_iter().flatten().filter(|ca| ca["key_untrusted"] == true) {
+        ca["trust"] = "untrusted key".into();
+    }
+    table(&authorities, CERTS) + &others + &refused.unwrap_or_default() + &warnings.collect::<String>()
 }
 
 fn runtime(all: &Value) -> String {

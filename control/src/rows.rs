@@ -67,6 +67,9 @@ pub(crate) enum Field {
     Authentication,
 }
 
+/// In a CA's row, present if its distrust covers its key. Release 0.1 ignores a cell of this name, and refuses a new one.
+pub(crate) const WHOLE_KEY: Field = Field::Value;
+
 /// RowStatus.
 pub(crate) const ACTIVE: i64 = 1;
 pub(crate) const NOT_IN_SERVICE: i64 = 2;
@@ -216,6 +219,11 @@ impl Row {
 
     pub(crate) fn bytes(&self, field: Field) -> &[u8] {
         self.0.get(&field).map_or(&[], Cell::bytes)
+    }
+
+    /// Of a CA's row.
+    pub(crate) fn is_untrusted(&self) -> bool {
+        self.number(Field::Trust) == FALSE
     }
 
     pub(crate) fn is_active(&self) -> bool {

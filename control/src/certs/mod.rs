@@ -8,5 +8,6 @@ mod validation;
 pub use certificate::{Certificate, Facts, ParseError, RevocationList};
 pub(crate) use certificate::{date, rsa_public_key};
 pub(crate) use resumption::Issuers;
+pub(crate) use store::OperatorsCa;
 pub use store::{Authority, Source, Trust, TrustError, TrustStore};
 pub use validation::{Accepted, Flaw, Presented, Refusal, Validity};

@@ -23,7 +23,7 @@ const MAX_NAMESAKES: usize = 4;
 pub enum Trust {
     /// Valid as it stands, whatever its dates.
     Trusted,
-    /// Invalid, with everything under it.
+    /// Invalid, with everything that has no other chain. A twin with the same key has its own trust (SEC 13.4).
     Untrusted,
     /// Valid if it chains to a valid CA.
     Chained,
@@ -73,8 +73,9 @@ pub struct Authority {
     pub certificate: Certificate,
     pub trust: Trust,
     pub source: Source,
-    /// Whether the operator chose its trust. Such a row is never evicted, and its distrust covers its key.
+    /// Whether the operator chose its trust. Such a row is never evicted.
     pub(crate) deliberate: bool,
+    key_untrusted: bool,
     /// The rows whose keys verify its signature.
     pub(super) issuers: Vec<u32>,
     /// Each modem authorized under it holds a clone.
@@ -88,6 +89,28 @@ impl Authority {
     pub fn modems(&self) -> usize {
         Arc::strong_count(&self.users) - 1
     }
+
+    /// Whether its distrust covers every certificate with its key.
+    pub fn key_untrusted(&self) -> bool {
+        self.key_untrusted
+    }
+
+    /// Whether the operator's distrust of this row covers `other`. Re-encoding the unsigned part makes no twin.
+    pub(super) fn blocks(&self, other: &Certificate) -> bool {
+        let own = &self.certificate;
+        self.deliberate
+            && self.trust == Trust::Untrusted
+            && own.key_der == other.key_der
+            && (self.key_untrusted || own.signed.content == other.signed.content)
+    }
+}
+
+/// A checked row of the operator's.
+pub(crate) struct OperatorsCa {
+    pub(crate) certificate: Certificate,
+    pub(crate) trust: Trust,
+    pub(crate) source: Source,
+    pub(crate) key_untrusted: bool,
 }
 
 #[derive(Default)]
@@ -109,6 +132,13 @@ pub struct TrustStore {
 impl TrustStore {
     pub fn authorities(&self) -> &BTreeMap<u32, Authority> {
         &self.authorities
+    }
+
+    /// The other rows with this row's key.
+    pub fn twins(&self, index: u32) -> impl Iterator<Item = u32> {
+        let key = self.authorities.get(&index).map(|ca| &ca.certificate.key_der);
+        let same = self.authorities.iter().filter(move |(_, ca)| Some(&ca.certificate.key_der) == key);
+        same.map(|row| *row.0).filter(move |&other| other != index)
     }
 
     pub fn hot_list(&self) -> &BTreeSet<MacAddr> {
@@ -144,35 +174,44 @@ impl TrustStore {
     }
 
     /// Makes an index hold a checked CA, or nothing. A reserved index is given to no learned CA.
-    pub(crate) fn put_ca(&mut self, index: u32, row: Option<(Certificate, Trust, Source)>, reserved: bool) {
-        let stays = |old: &Authority| row.as_ref().is_some_and(|row| row.0.der() == old.certificate.der());
+    pub(crate) fn put_ca(&mut self, index: u32, row: Option<OperatorsCa>, reserved: bool) {
+        let stays =
+            |old: &Authority| row.as_ref().is_some_and(|row| row.certificate.der() == old.certificate.der());
         if !self.authorities.get(&index).is_some_and(stays) {
             self.remove(index);
         }
         self.changed.insert(index);
         self.reserved.remove(&index);
         self.reserved.extend(reserved.then_some(index));
-        let Some((certificate, trust, source)) = row else { return };
+        let Some(OperatorsCa { certificate, trust, source, key_untrusted }) = row else { return };
         if !self.authorities.contains_key(&index) {
             self.link(index, certificate, trust, source);
         }
-        self.authorities
-            .entry(index)
-            .and_modify(|ca| (ca.trust, ca.source, ca.deliberate) = (trust, source, true));
+        self.authorities.entry(index).and_modify(|ca| {
+            (ca.trust, ca.source, ca.deliberate, ca.key_untrusted) = (trust, source, true, key_untrusted)
+        });
     }
 
     pub(crate) fn take_revocations(&mut self, from: Self) {
         self.revoked = from.revoked;
     }
 
-    /// Affects later Auth Requests only.
+    /// Affects later Auth Requests only. Any trust but `Untrusted` also lifts [`Self::distrust_key`].
     pub fn set_trust(&mut self, index: u32, trust: Trust) -> Result<(), TrustError> {
         let authority = self.authorities.get_mut(&index).ok_or(TrustError::NoSuchCa(index))?;
         if (authority.trust == Trust::Root) != (trust == Trust::Root) {
             return Err(TrustError::RootIsFixed);
         }
         (authority.trust, authority.deliberate) = (trust, true);
+        authority.key_untrusted &= trust == Trust::Untrusted;
         self.changed.insert(index);
+        Ok(())
+    }
+
+    /// Distrusts a CA and every other certificate with its key, known or not.
+    pub fn distrust_key(&mut self, index: u32) -> Result<(), TrustError> {
+        self.set_trust(index, Trust::Untrusted)?;
+        self.authorities.entry(index).and_modify(|ca| ca.key_untrusted = true);
         Ok(())
     }
 
@@ -287,6 +326,7 @@ impl TrustStore {
                 trust,
                 source,
                 deliberate: false,
+                key_untrusted: false,
                 issuers,
                 users,
                 sha256,

@@ -237,11 +237,7 @@ impl<'a> Search<'a> {
     fn chain_from(&mut self, index: u32, authority: &'a Authority, depth: usize) -> Result<Chain, Refusal> {
         let (store, certificate) = (self.store, &authority.certificate);
         let fault = |index, flaw| Refusal::Ca { index, name: certificate.subject.brief(), flaw };
-        // A leaked key stays blocked under any other certificate.
-        let blocks = |ca: &Authority| {
-            ca.deliberate && ca.trust == Trust::Untrusted && ca.certificate.key_der == certificate.key_der
-        };
-        if let Some((&blocker, _)) = store.authorities.iter().find(|(_, ca)| blocks(ca)) {
+        if let Some((&blocker, _)) = store.authorities.iter().find(|(_, ca)| ca.blocks(certificate)) {
             return Err(fault(blocker, Flaw::Untrusted));
         }
         let longest = certificate.constraints.as_ref().and_then(|limits| limits.path_len_constraint);

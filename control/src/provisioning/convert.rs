@@ -10,7 +10,7 @@ use sheath_wire::bpkm::SaType;
 use sheath_wire::packet::{TCP, UDP};
 use sheath_wire::{GroupId, Said, Suite, mib};
 
-use crate::certs::{Authority, Certificate, Source, Trust, TrustStore};
+use crate::certs::{Authority, Certificate, OperatorsCa, Source, Trust, TrustStore};
 use crate::config::{MulticastRow, PrivacyPolicy, SubscriberDefaults};
 use crate::error::Fault;
 use crate::rows::*;
@@ -32,29 +32,28 @@ pub(super) fn ca_row(ca: &Authority) -> Row {
         Source::Configuration => FROM_FILE,
         Source::AuthInfo => FROM_MODEM,
     };
-    Kind::Ca
+    let row = Kind::Ca
         .blank()
         .with_bytes(Field::Certificate, ca.certificate.der())
         .with(Field::Trust, trust_number(ca.trust))
-        .with(Field::Source, source)
+        .with(Field::Source, source);
+    if ca.key_untrusted() { row.with(WHOLE_KEY, TRUE) } else { row }
 }
 
-pub(super) fn ca(row: &Row) -> Result<(Certificate, Trust, Source), Fault> {
+pub(super) fn ca(row: &Row) -> Result<OperatorsCa, Fault> {
     let certificate = Certificate::parse(row.bytes(Field::Certificate))?;
     let trust = TRUSTS
         .into_iter()
         .find(|&trust| trust_number(trust) == row.number(Field::Trust))
         .ok_or("the trust is unknown")?;
     TrustStore::check_ca(&certificate, trust)?;
-    Ok((
-        certificate,
-        trust,
-        match row.number(Field::Source) {
-            FROM_FILE => Source::Configuration,
-            FROM_MODEM => Source::AuthInfo,
-            _ => Source::Operator,
-        },
-    ))
+    let source = match row.number(Field::Source) {
+        FROM_FILE => Source::Configuration,
+        FROM_MODEM => Source::AuthInfo,
+        _ => Source::Operator,
+    };
+    let key_untrusted = row.is_untrusted() && row.0.contains_key(&WHOLE_KEY);
+    Ok(OperatorsCa { certificate, trust, source, key_untrusted })
 }
 
 /// A rule's packet filter row, and its TCP/UDP row if it needs one.

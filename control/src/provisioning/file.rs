@@ -8,6 +8,7 @@ use sheath_dataplane::classifier::Rules;
 use sheath_snmp::Cell;
 use sheath_wire::{GroupId, MacAddr, Said};
 
+use super::store::Override;
 use super::{Error, Manager, convert, member_key};
 use crate::certs::TrustStore;
 use crate::config::{Config, MulticastRow};
@@ -48,7 +49,7 @@ impl Manager {
         );
         file.retain(|key, _| is_running(key));
 
-        let (mut rows, mut superseded, mut remarks) = (file.clone(), Vec::new(), Vec::new());
+        let (mut rows, mut stored, mut remarks) = (file.clone(), Vec::new(), Vec::new());
         let has_changed = |key: &Key| {
             self.store.overrides.get(key).is_some_and(|change| change.file_value.as_ref() != file.get(key))
         };
@@ -59,7 +60,7 @@ impl Manager {
                 ));
             } else if key.with_other_half().any(|half| has_changed(&half)) {
                 remarks.push(format!("the file has changed {key}, so the stored change to it is dropped"));
-                superseded.push((key.clone(), None));
+                stored.push((key.clone(), None));
             } else {
                 remarks.extend(
                     change
@@ -73,13 +74,28 @@ impl Manager {
             }
         }
 
+        if self.store.distrust_meant_key {
+            for (key, row) in rows.iter_mut().filter(|(key, row)| key.kind == Kind::Ca && row.is_untrusted())
+            {
+                if row.0.insert(WHOLE_KEY, Cell::Number(TRUE)).is_none() {
+                    remarks.push(format!(
+                        "the distrust of {key} is from release 0.1, so it still covers the whole key"
+                    ));
+                    stored.push((
+                        key.clone(),
+                        Some(Override { value: Some(row.clone()), file_value: file.get(key).cloned() }),
+                    ));
+                }
+            }
+        }
+
         let keys: BTreeSet<&Key> = rows.keys().chain(self.rows.keys()).collect();
         let edits = keys
             .into_iter()
             .filter(|key| rows.get(key) != self.rows.get(key))
             .map(|key| (key.clone(), rows.get(key).cloned()))
             .collect();
-        self.carry_out(edits, superseded)?;
+        self.carry_out(edits, stored)?;
         remarks.iter().for_each(|remark| tracing::warn!("{remark}"));
         self.file = file;
         self.adopt(provisions);

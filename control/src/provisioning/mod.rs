@@ -78,10 +78,20 @@ impl Manager {
         self.commit(edits)
     }
 
+    /// Sets the trust of one certificate. Any trust but `Untrusted` also lifts [`Self::distrust_key`].
     pub fn set_ca_trust(&mut self, index: u32, trust: Trust) -> Result<(), Error> {
+        self.edit_ca(index, |row| row.with(Field::Trust, convert::trust_number(trust)))
+    }
+
+    /// Distrusts a CA and every other certificate with its key, known or not.
+    pub fn distrust_key(&mut self, index: u32) -> Result<(), Error> {
+        self.edit_ca(index, |row| row.with(Field::Trust, rows::FALSE).with(rows::WHOLE_KEY, rows::TRUE))
+    }
+
+    fn edit_ca(&mut self, index: u32, edit: impl FnOnce(Row) -> Row) -> Result<(), Error> {
         let key = Kind::Ca.at([index]);
         let row = self.row(&key).ok_or(TrustError::NoSuchCa(index))?;
-        let changed = row.clone().with(Field::Trust, convert::trust_number(trust));
+        let changed = edit(row.clone());
         check_root_is_fixed(&row, &changed)?;
         self.commit([(key, Some(changed))].into())
     }
@@ -139,7 +149,13 @@ impl Manager {
     }
 
     /// Checks the edits as a whole, stores them, and puts them into force.
-    pub(crate) fn commit(&mut self, edits: Edits) -> Result<(), Error> {
+    pub(crate) fn commit(&mut self, mut edits: Edits) -> Result<(), Error> {
+        // No MIB object shows this cell, so it must not outlive the distrust and widen a later one.
+        for (_, row) in edits.iter_mut().filter(|(key, _)| key.kind == Kind::Ca) {
+            row.iter_mut()
+                .filter(|row| !row.is_untrusted())
+                .for_each(|row| _ = row.0.remove(&rows::WHOLE_KEY));
+        }
         let value = |key: &Key| edits.get(key).map_or_else(|| self.rows.get(key), Option::as_ref);
         let differs = |key: &Key| value(key) != self.file.get(key);
         // A rule's two rows are stored together, so that no later file is mixed with half of a change.

@@ -6,7 +6,7 @@ use sheath_dataplane::classifier::{RuleIndex, Rules};
 use sheath_wire::{GroupId, MacAddr, Said};
 
 use super::convert;
-use crate::certs::{Certificate, Source, Trust};
+use crate::certs::{Certificate, OperatorsCa};
 use crate::config::{MAX_SHARED_PER_MODEM, MulticastRow};
 use crate::error::Fault;
 use crate::rows::{Field, Key, Kind, Row, Rows, TRUE};
@@ -15,7 +15,7 @@ use crate::{Cmts, Error};
 /// A checked change. Withdrawals are listed before grants, so that a limit is never passed between them.
 enum Effect {
     Group(GroupId, Rules),
-    Ca { index: u32, active: Option<Box<(Certificate, Trust, Source)>>, exists: bool },
+    Ca { index: u32, active: Option<Box<OperatorsCa>>, exists: bool },
     ModemCertificate(MacAddr, Option<Box<(Certificate, bool)>>),
     HotList(MacAddr, bool),
     MulticastMap(u32, BTreeMap<u64, MulticastRow>),

@@ -21,6 +21,8 @@ const SCHEMA: &str = "
     CREATE TABLE changes (kind TEXT NOT NULL, row_index TEXT NOT NULL, value TEXT NOT NULL, file_value TEXT NOT NULL,
         PRIMARY KEY (kind, row_index)) STRICT;
     CREATE TABLE engine (id BLOB NOT NULL, boots INTEGER NOT NULL) STRICT;";
+/// An empty table, which release 0.1 neither makes nor minds. A store without it is from that release.
+const MARK: &str = "CREATE TABLE distrust_by_certificate (unused INTEGER) STRICT;";
 /// How long a reader, such as a backup, may hold up a write.
 const PATIENCE: Duration = Duration::from_millis(200);
 
@@ -53,6 +55,9 @@ pub struct Store {
     path: PathBuf,
     connection: Connection,
     pub(super) overrides: BTreeMap<Key, Override>,
+    /// Whether the store is as release 0.1 left it, where an untrusted CA meant its whole key. The first write, which
+    /// must say so in each such row, clears this.
+    pub(super) distrust_meant_key: bool,
     _lock: Option<File>,
 }
 
@@ -110,10 +115,14 @@ impl Store {
 
     /// Sets or clears overrides in one transaction, which is on disk when this returns.
     pub(super) fn write(&mut self, changes: Vec<(Key, Option<Override>)>) -> Result<(), StoreError> {
-        if changes.iter().all(|(key, change)| self.overrides.get(key) == change.as_ref()) {
+        let is_unmarked = self.distrust_meant_key;
+        if !is_unmarked && changes.iter().all(|(key, change)| self.overrides.get(key) == change.as_ref()) {
             return Ok(());
         }
         self.transact(|transaction| {
+            if is_unmarked {
+                transaction.execute_batch(MARK)?;
+            }
             for (key, change) in &changes {
                 let (kind, index) = (serde_json::to_value(key.kind)?, serde_json::to_string(&key.index)?);
                 transaction.execute(
@@ -132,6 +141,7 @@ impl Store {
             }
             Ok(())
         })?;
+        self.distrust_meant_key = false;
         for (key, change) in changes {
             self.overrides.remove(&key);
             self.overrides.extend(change.map(|change| (key, change)));
@@ -145,13 +155,17 @@ impl Store {
         lock: Option<File>,
     ) -> Result<Self, StoreError> {
         let connection = connection.map_err(|cause| StoreError::Unwritable(path.clone(), cause.into()))?;
-        let mut store = Self { path, connection, overrides: BTreeMap::new(), _lock: lock };
+        let mut store =
+            Self { path, connection, overrides: BTreeMap::new(), distrust_meant_key: false, _lock: lock };
         let is_new = store.check().map_err(|cause| StoreError::Damaged(store.path.clone(), cause))?;
         if is_new {
             let stamp = format!("PRAGMA application_id = {APPLICATION}; PRAGMA user_version = {VERSION};");
-            store.transact(|transaction| Ok(transaction.execute_batch(&(stamp + SCHEMA))?))?;
+            store.transact(|transaction| Ok(transaction.execute_batch(&(stamp + SCHEMA + MARK))?))?;
         }
         store.overrides = store.read().map_err(|cause| StoreError::Damaged(store.path.clone(), cause))?;
+        let is_marked = store.connection.table_exists(None, "distrust_by_certificate");
+        store.distrust_meant_key =
+            !is_marked.map_err(|cause| StoreError::Damaged(store.path.clone(), cause.into()))?;
         Ok(store)
     }
 

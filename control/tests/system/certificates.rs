@@ -43,6 +43,89 @@ fn index_of(lab: &Lab, name: &str) -> u32 {
     lab.cmts.authorities().find(|ca| ca.subject.ends_with(name)).unwrap().index
 }
 
+/// The same certificate, without the NULL after its outer, unsigned algorithm identifier.
+fn reencoded(der: &[u8]) -> Vec<u8> {
+    let mut certificate = der.to_vec();
+    let null = certificate.len() - 256 - 5 - 2;
+    certificate.drain(null..null + 2);
+    let len = u16::from_be_bytes([certificate[2], certificate[3]]) - 2;
+    certificate[2..4].copy_from_slice(&len.to_be_bytes());
+    certificate[null - 12] -= 2;
+    certificate
+}
+
+/// A CA, and its reissue with a later expiry.
+pub(crate) fn twins() -> [Issuer; 2] {
+    let key = key();
+    [1, 2].map(|years| {
+        let blueprint = Blueprint { valid: 0..EPOCH + years * 365 * 86_400, ..Blueprint::ca("Twin") };
+        PKI.root.issue_ca(&blueprint, key.clone()).unwrap()
+    })
+}
+
+#[test]
+fn a_reissued_ca_is_trusted_apart_from_its_twin() {
+    let (mut lab, [old, new]) = (Lab::new(Setup::default()), twins());
+    let (with_old, with_new) = (under(&old, 0), under(&new, 1));
+    try_modem(&mut lab, &with_old).unwrap();
+    lab.cmts.trust_mut().set_trust(2, Trust::Untrusted).unwrap();
+    assert_refused(&mut lab, &with_old, Validity::InvalidCaUntrusted, "CA 2 is untrusted");
+    assert_eq!(try_modem(&mut lab, &with_new), Ok(Validity::ValidChained));
+    assert_eq!(try_modem(&mut lab, &with_old), Ok(Validity::ValidChained), "the twin vouches for it too");
+    assert_eq!(lab.cmts.trust().twins(2).collect::<Vec<_>>(), [3]);
+    let rows: Vec<_> = lab.cmts.authorities().skip(1).map(|ca| (ca.trust, ca.modems)).collect();
+    assert_eq!(rows, [(Trust::Untrusted, 0), (Trust::Chained, 2)]);
+
+    lab.cmts.trust_mut().set_trust(3, Trust::Trusted).unwrap();
+    lab.cmts.trust_mut().distrust_key(2).unwrap();
+    lab.cmts.trust_mut().set_trust(2, Trust::Untrusted).unwrap();
+    assert_refused(&mut lab, &with_new, Validity::InvalidCaUntrusted, "CA 2 is untrusted");
+    for trust in [Trust::Chained, Trust::Untrusted] {
+        lab.cmts.trust_mut().set_trust(2, trust).unwrap();
+        assert_eq!(try_modem(&mut lab, &with_new), Ok(Validity::ValidChained));
+    }
+}
+
+#[test]
+fn another_encoding_of_an_untrusted_ca_is_no_twin() {
+    let mut lab = Lab::with_modems(Setup::default(), 1);
+    let disguised = Identity { ca_certificate: reencoded(PKI.manufacturer.der()).into(), ..identity(1) };
+    lab.cmts.trust_mut().set_trust(2, Trust::Untrusted).unwrap();
+    assert_refused(&mut lab, &disguised, Validity::InvalidCaUntrusted, "CA 2 is untrusted");
+    assert_eq!(lab.cmts.authorities().count(), 3);
+}
+
+#[test]
+fn a_second_generation_chain_authorizes() {
+    let (mut lab, mac) = (Lab::new(Setup { mtu: 9000, ..Default::default() }), TestPki::mac(0));
+    let sha256 = |blueprint| Blueprint { sha1: false, ..blueprint };
+    let [root_key, ca_key, modem_key] = [4096, 3072, 2048].map(|bits| Rsa::generate(bits).unwrap());
+    let root = Issuer::self_signed(&sha256(Blueprint::ca("Second Root")), root_key).unwrap();
+    let ca = root.issue_ca(&sha256(Blueprint::ca("Device CA")), ca_key).unwrap();
+    let identity = ca.issue_modem(mac, &sha256(Blueprint::modem(mac)), modem_key).unwrap();
+    assert_refused(&mut lab, &identity, Validity::InvalidCaOther, "unknown issuer, \"Second Root\"");
+    lab.cmts.trust_mut().add_ca(parsed(root.der()), Trust::Root, Source::Configuration).unwrap();
+    assert_eq!(try_modem(&mut lab, &identity), Ok(Validity::ValidChained));
+}
+
+#[test]
+fn the_production_roots_load_and_the_look_alike_signs_nothing() {
+    let Some(signed) = shared_bytes("samples/certs/cvc-comcast.der") else { return };
+    let read = |name: &str| parsed(&shared_bytes(&format!("samples/certs/{name}-root-ca.der")).unwrap());
+    let mut store = TrustStore::default();
+    for name in ["docsis", "eurodocsis", "cablelabs"] {
+        let index = store.add_ca(read(name), Trust::Root, Source::Configuration).unwrap();
+        assert_eq!(store.validate_ca(index, Some(EPOCH)), Some(Ok(())), "{name}");
+    }
+    let (real, look_alike, signed) = (read("docsis"), read("docsis-test"), parsed(&signed));
+    assert_eq!(real.subject(), look_alike.subject());
+    assert!(signed.is_issued_by(&real) && !signed.is_issued_by(&look_alike));
+    assert!(!real.is_issued_by(&look_alike) && !look_alike.is_issued_by(&real));
+    let index = store.learn(look_alike, false).unwrap();
+    assert!(matches!(store.validate_ca(index, None), Some(Err(Refusal::Ca { flaw: Flaw::Untrusted, .. }))));
+    assert_eq!(store.validate_ca(1, Some(EPOCH)), Some(Ok(())));
+}
+
 #[test]
 fn key_sizes_digests_and_bare_certificates() {
     let mut lab = Lab::new(Setup { mtu: 9000, ..Default::default() });
@@ -166,13 +249,7 @@ fn provisioning_decides_only_for_the_identical_certificate_and_the_hot_list_beat
     let (mut lab, genuine) = (Lab::new(Setup::default()), identity(0));
     lab.cmts.trust_mut().provision_modem(&parsed(&genuine.certificate), false).unwrap();
     assert_refused(&mut lab, &genuine, Validity::InvalidModemUntrusted, "provisioned as untrusted");
-    // The same certificate, without the NULL after its outer, unsigned algorithm identifier.
-    let mut certificate = genuine.certificate.clone();
-    let null = certificate.len() - 256 - 5 - 2;
-    certificate.drain(null..null + 2);
-    let len = u16::from_be_bytes([certificate[2], certificate[3]]) - 2;
-    certificate[2..4].copy_from_slice(&len.to_be_bytes());
-    certificate[null - 12] -= 2;
+    let certificate = reencoded(&genuine.certificate);
     assert_refused(
         &mut lab,
         &Identity { certificate, ..genuine.clone() },
@@ -276,7 +353,7 @@ fn field_case_3_distrust_beats_a_valid_chain_and_one_modem_can_be_excepted() {
     let (excepted, other) = (under(&leaked, 0), under(&leaked, 1));
     try_modem(&mut lab, &other).unwrap();
     let index = index_of(&lab, "Leaky");
-    lab.cmts.trust_mut().set_trust(index, Trust::Untrusted).unwrap();
+    lab.cmts.trust_mut().distrust_key(index).unwrap();
     assert_refused(&mut lab, &other, Validity::InvalidCaUntrusted, "CA 2 is untrusted");
     let reissued = PKI.root.issue_ca(&Blueprint::ca("Leaky, renamed"), leaked_key).unwrap();
     assert_refused(&mut lab, &under(&reissued, 2), Validity::InvalidCaUntrusted, "CA 2 is untrusted");

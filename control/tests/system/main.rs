@@ -3,6 +3,7 @@
 mod answers;
 mod certificates;
 mod cpe;
+mod distrust;
 mod filters;
 mod harness;
 mod hostility;

@@ -63,6 +63,10 @@ pub(super) fn trust(source: &Source, table: &Privacy) -> Result<TrustStore, Fail
             Ok(())
         })?;
     }
+    for_each_object(source, "untrusted_keys", &table.untrusted_keys, "CERTIFICATE", |der| {
+        let index = store.add_ca(Certificate::parse(der)?, Trust::Untrusted, CaSource::Configuration)?;
+        Ok(store.distrust_key(index)?)
+    })?;
     for_each_object(source, "crls", &table.crls, "X509 CRL", |der| {
         Ok(store.add_crl(RevocationList::parse(der)?)?)
     })?;

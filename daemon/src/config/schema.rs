@@ -187,6 +187,7 @@ pub(super) struct Privacy {
     pub(super) ca_certs: Vec<PathBuf>,
     pub(super) trusted_certs: Vec<PathBuf>,
     pub(super) untrusted_certs: Vec<PathBuf>,
+    pub(super) untrusted_keys: Vec<PathBuf>,
     pub(super) crls: Vec<PathBuf>,
     pub(super) hot_list: Vec<MacAddr>,
 }

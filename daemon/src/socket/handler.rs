@@ -65,7 +65,7 @@ pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>
                 .map(|(mac, reason)| json!({ "mac": mac, "reason": reason }))
                 .take(MAX_REFUSED)
                 .collect();
-            let (authorities, warnings) = (cmts.authorities().collect::<Vec<_>>(), cmts.expiry_warnings());
+            let (authorities, warnings) = (authorities(cmts), cmts.expiry_warnings());
             return now(
                 json!({ "authorities": authorities, "provisioned": provisioned, "hot_list": cmts.trust().hot_list(), "refused": refused, "warnings": warnings }),
             );
@@ -97,6 +97,7 @@ pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>
             core.manager.set_filter_group(group, &checked_rules(group, &rules)?)?
         }
         Request::SetCaTrust { index, trust } => core.manager.set_ca_trust(index, trust)?,
+        Request::DistrustKey { index } => core.manager.distrust_key(index)?,
         Request::SetModemTrust { mac, trusted } => core.manager.set_modem_trust(mac, trusted)?,
         Request::SetHotListed { mac, listed } => core.manager.set_hot_listed(mac, listed)?,
     }
@@ -130,6 +131,16 @@ fn checked_rules(group: GroupId, filters: &[Filter]) -> Result<Rules, Refusal> {
         }
     }
     Ok(rules)
+}
+
+fn authorities(cmts: &Cmts) -> Value {
+    let rows = cmts.authorities().map(|ca| {
+        let mut row = json!(ca);
+        row["key_untrusted"] = cmts.trust().authorities()[&ca.index].key_untrusted().into();
+        row["twins"] = cmts.trust().twins(ca.index).collect();
+        row
+    });
+    rows.collect()
 }
 
 fn filters(cmts: &Cmts) -> Render {

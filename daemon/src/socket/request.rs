@@ -32,6 +32,7 @@ pub enum Request {
     SetMulticastMember { domain: Option<u32>, said: Said, mac: MacAddr, allowed: bool },
     SetFilterGroup { group: GroupId, rules: Vec<Filter> },
     SetCaTrust { index: u32, trust: Trust },
+    DistrustKey { index: u32 },
     SetModemTrust { mac: MacAddr, trusted: Option<bool> },
     Trace { mac: MacAddr, domain: Option<u32>, count: u64 },
     Capture { mac: Option<MacAddr>, domain: Option<u32>, count: u64 },
