@@ -10,6 +10,7 @@ mod import;
 mod inspect;
 mod monitoring;
 mod observe;
+mod promises;
 mod snmp;
 mod soak;
 mod support;
