@@ -11,6 +11,7 @@ mod inspect;
 mod monitoring;
 mod observe;
 mod promises;
+mod self_test;
 mod snmp;
 mod soak;
 mod support;
