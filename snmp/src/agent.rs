@@ -11,7 +11,8 @@ use crate::operations::{Operation, refusal};
 use crate::pdu::{self, GET, GET_BULK, GET_NEXT, Pdu, REPORT, SET, V1, V2C, V3};
 use crate::usm::{self, AUTHENTICATED, ENCRYPTED, Header, MAX_MESSAGE, REPORTABLE, Received, Scoped};
 use crate::{
-    Access, Clock, Community, Contexts, Env, Failure, Oid, Status, Target, User, Value, VarBind, standard,
+    Access, Clock, Community, Contexts, Counters, Engine, Env, Failure, Oid, Status, Target, User, Value,
+    VarBind, standard,
 };
 
 /// RFC 3414's limit on how far a message's time may be from ours, in seconds.
@@ -35,34 +36,6 @@ pub enum ConfigError {
     Keys(String),
     #[error("the system has no random source")]
     Random,
-}
-
-/// The agent's identity. To defeat replays, the ID must last and the count must grow at each start.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Engine {
-    pub id: Vec<u8>,
-    pub boots: u32,
-}
-
-impl Engine {
-    /// A new engine, with an ID in RFC 3411's format of administratively assigned octets.
-    pub fn random() -> Self {
-        Self { id: [&[0x80, 0, 0, 0, 5][..], &rand::random::<[u8; 12]>()].concat(), boots: 1 }
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Counters {
-    pub received: u64,
-    pub bad_versions: u64,
-    pub bad_community_names: u64,
-    pub bad_community_uses: u64,
-    pub parse_errors: u64,
-    pub silent_drops: u64,
-    pub unknown_pdu_handlers: u64,
-    pub unknown_contexts: u64,
-    /// By their number under usmStats, less one.
-    pub usm: [u64; 6],
 }
 
 /// The usmStats counters, which also name the reports.

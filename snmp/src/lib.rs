@@ -9,6 +9,7 @@
 mod access;
 mod agent;
 mod ber;
+mod engine;
 mod keys;
 mod notify;
 mod operations;
@@ -21,9 +22,10 @@ mod usm;
 pub mod values;
 
 pub use access::{Access, Auth, Community, Privacy, User, View};
-pub use agent::{Agent, Config, ConfigError, Counters, Engine};
+pub use agent::{Agent, Config, ConfigError};
 #[cfg(feature = "async-snmp")]
 pub use async_snmp::{Oid, Value, VarBind};
+pub use engine::{Counters, Engine};
 pub use notify::{Credential, Target};
 pub use pdu::{Failure, Status};
 pub use registry::{Assignment, Cell, Column, Registry, Rows, Syntax};

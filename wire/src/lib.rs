@@ -6,6 +6,7 @@ pub mod arp;
 pub mod bpkm;
 pub mod checksum;
 pub mod dhcp;
+mod encoding;
 mod ids;
 pub mod l2tp;
 pub mod mac;

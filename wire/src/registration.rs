@@ -36,6 +36,17 @@ const USUAL_PDU: u16 = 1522;
 const PACKET_LENGTH: u8 = 48;
 const SECONDS_FROM_1900_TO_1970: u32 = 2_208_988_800;
 
+impl settings::Error {
+    /// The code for the registration response (MULPI C.4).
+    pub fn response_code(&self) -> u8 {
+        match self {
+            Self::Overrun(_) | Self::Length { .. } => REJECT_SYNTAX,
+            Self::Value { .. } | Self::Timer(_) => REJECT_SETTING,
+            Self::TooManyAddresses => REJECT_PERMANENT,
+        }
+    }
+}
+
 /// One of the parts of a multipart message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Part {
@@ -170,7 +181,7 @@ mod tests {
             claims(&bytes.concat()),
             Ok(Claims { timestamp: Some(258), ipv4, ipv6, max_frame: Some(2000) })
         );
-        assert_eq!(claims(&[5, 4, 48, 2, 0, 0]), Ok(Claims::default()));
+        assert_eq!(claims(&[5, 4, 48, 2, 0, 0]).unwrap().max_frame, Some(1522));
         assert_eq!(claims(&[59, 4, 10, 0, 0, 7]).unwrap_err(), "TLV 59 has 4 bytes, but must have 16");
         assert_eq!(
             claims(&[5, 3, 48, 1, 9]).unwrap_err(),

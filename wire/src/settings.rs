@@ -7,7 +7,7 @@ use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 
 use crate::tlv::{self, Overrun, Tlv};
-use crate::{GroupId, MacAddr, registration};
+use crate::{GroupId, MacAddr};
 
 const NETWORK_ACCESS: u8 = 3;
 const CLASS_OF_SERVICE: u8 = 4;
@@ -44,17 +44,6 @@ pub enum Error {
     Timer(u8),
     #[error("more than {MAX_ADDRESSES} addresses are provisioned")]
     TooManyAddresses,
-}
-
-impl Error {
-    /// The code for the registration response (MULPI C.4).
-    pub fn response_code(&self) -> u8 {
-        match self {
-            Self::Overrun(_) | Self::Length { .. } => registration::REJECT_SYNTAX,
-            Self::Value { .. } | Self::Timer(_) => registration::REJECT_SETTING,
-            Self::TooManyAddresses => registration::REJECT_PERMANENT,
-        }
-    }
 }
 
 /// What a modem signals at registration. `None` and empty lists leave the choice to the CMTS's defaults.

@@ -8,9 +8,9 @@ use std::borrow::Cow;
 use subtle::ConstantTimeEq;
 
 use crate::bpkm::HmacKey;
+use crate::encoding::{self as tlv, Overrun};
 use crate::management::*;
 use crate::registration::Part;
-use crate::tlv::{self, Overrun};
 use crate::{KeySeq, u16_at};
 
 const DIGEST: u8 = 27;

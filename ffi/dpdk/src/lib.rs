@@ -9,6 +9,7 @@ mod monitor;
 mod port;
 mod queue;
 mod ring;
+mod started;
 
 use std::ffi::{CStr, CString};
 

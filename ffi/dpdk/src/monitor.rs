@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use dpdk_sys as sys;
 
-use crate::queue::Started;
+use crate::started::Started;
 
 /// It keeps the port open. DPDK's control calls are not thread-safe, so keep a port's monitors on one thread.
 #[derive(Debug)]

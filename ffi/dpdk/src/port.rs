@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use dpdk_sys as sys;
 
-use crate::queue::Started;
+use crate::started::Started;
 use crate::{Device, Eal, Error, Pool, Receiver, Transmitter, c_string, describe, heap, ring};
 
 const DESCRIPTORS: u16 = 1024;

@@ -1,32 +1,14 @@
 //! The queues of a started port. Each has one user.
 
-use std::ffi::CString;
 use std::sync::Arc;
 
 use dpdk_sys as sys;
 
+use crate::started::Started;
 use crate::{Mbuf, Monitor, Pool};
 
 /// Vector drivers receive in multiples of at most this many packets, and return none if asked for fewer.
 const BURST: usize = 32;
-
-/// Closes its port when the last queue is dropped.
-#[derive(Debug)]
-pub(crate) struct Started {
-    pub(crate) id: u16,
-    /// The kernel's interface, for a driver that never asks it for the link's state.
-    pub(crate) interface: Option<CString>,
-}
-
-impl Drop for Started {
-    fn drop(&mut self) {
-        // SAFETY: all queues have been dropped, so no burst is in progress.
-        unsafe {
-            sys::rte_eth_dev_stop(self.id);
-            sys::rte_eth_dev_close(self.id);
-        }
-    }
-}
 
 /// A receive queue of a port.
 #[derive(Debug)]

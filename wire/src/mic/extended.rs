@@ -1,7 +1,7 @@
 //! TLV 43.6, which says how the extended MIC was made (MULPI C.1.1.18.1.6).
 
 use super::{Algorithm, Error, Method};
-use crate::tlv::{self, CM_MIC, CMTS_MIC, Tlv};
+use crate::encoding::{self as tlv, CM_MIC, CMTS_MIC, Tlv};
 
 pub(super) const EXTENSION: u8 = 43;
 /// The vendor ID that opens a TLV 43 whose content DOCSIS itself defines.

@@ -12,7 +12,7 @@ use serde::{Serialize, Serializer};
 use subtle::ConstantTimeEq;
 
 use self::extended::{EXTENSION, Extended};
-use crate::tlv::{self, CM_MIC, CMTS_MIC, Tlv};
+use crate::encoding::{self as tlv, CM_MIC, CMTS_MIC, Tlv};
 
 const DIGEST_LEN: usize = 16;
 /// The standard puts TLV 59 under the legacy MIC, but a widely used encoder leaves it out.
@@ -129,7 +129,7 @@ pub fn sign_extended(
         let digest = digest(settings);
         settings.truncate(settings.len() - blank.len());
         settings.extend(digest);
-        return tlv::sign(settings, secret);
+        return sign_legacy(settings, secret);
     }
     extended::put(settings, algorithm, types, None);
     tlv::put_cm_mic(settings);
@@ -149,8 +149,10 @@ pub fn forwarded(file: &[Tlv<'_>]) -> Vec<u8> {
     file.iter().filter(|tlv| wanted(tlv.kind)).flat_map(|tlv| tlv.whole).copied().collect()
 }
 
-pub(crate) fn legacy_digest(tlvs: &[Tlv<'_>], secret: &[u8]) -> Vec<u8> {
-    Algorithm::Md5.digest(secret, &legacy_message(tlvs, &LEGACY))
+pub(crate) fn sign_legacy(settings: &mut Vec<u8>, secret: &[u8]) {
+    tlv::put_cm_mic(settings);
+    let message = legacy_message(&tlv::parse(settings).unwrap_or_default(), &LEGACY);
+    tlv::put(settings, CMTS_MIC, &Algorithm::Md5.digest(secret, &message));
 }
 
 fn legacy_message(tlvs: &[Tlv<'_>], types: &[u8]) -> Vec<u8> {
