@@ -213,7 +213,13 @@ fn modem_request(domain: Option<u32>, command: ModemCommand) -> Result<Request, 
             max_frame,
         } => {
             let settings = file.as_deref().map_or_else(|| Ok(Settings::default()), read_settings)?;
-            let states_settings = !ranged && (previous_sid.is_none() || file.is_some() || segment_headers);
+            if segment_headers && previous_sid.is_some() && file.is_none() {
+                return Err(Failure::Usage(
+                    "--segment-headers restates the modem's settings, so with --previous-sid it needs --file"
+                        .into(),
+                ));
+            }
+            let states_settings = !ranged && (previous_sid.is_none() || file.is_some());
             let settings = states_settings.then_some(Settings { segment_headers, ..settings });
             let mut modem = Placement::from(NewModem { mac, sids, settings });
             (modem.previous_sid, modem.said, modem.ranging, modem.max_frame) =

@@ -108,7 +108,7 @@ impl Daemon {
         })?;
 
         let jobs = mpsc::sync_channel(QUEUED_JOBS);
-        let events = Arc::<EventLog>::default();
+        let events = Arc::new(EventLog::new());
         let server = control_socket
             .map(|path| Server::start(&path, Jobs(jobs.0.clone()), events.clone()))
             .transpose()?;

@@ -11,8 +11,9 @@ const KEPT: usize = 131_072;
 /// The most that a reader copies while it holds the lock.
 const PAGE: usize = 256;
 
-#[derive(Default)]
 pub(crate) struct EventLog {
+    /// Differs at each start, since the numbers start again.
+    pub(crate) run: u32,
     kept: Mutex<Kept>,
     grown: Condvar,
 }
@@ -31,6 +32,10 @@ impl Kept {
 }
 
 impl EventLog {
+    pub(crate) fn new() -> Self {
+        Self { run: rand::random(), kept: Mutex::default(), grown: Condvar::new() }
+    }
+
     pub(crate) fn append(&self, events: Vec<Event>) {
         if events.is_empty() {
             return;

@@ -200,6 +200,9 @@ pub(crate) fn socket() -> Vec<Vec<u8>> {
         r#""set-modem-trust","mac":"02:cb:00:00:00:01","trusted":false"#,
         r#""set-ca-trust","index":2,"trust":"untrusted""#,
         r#""reset-keys","said":1"#,
+        r#""distrust-key","index":2"#,
+        r#""add-modem","modem":{"mac":"02:cb:00:00:00:01","sids":[9],"ranging":"bonded-eae"}"#,
+        r#""add-modem","modem":{"mac":"02:cb:00:00:00:01","sids":[9,10],"previous_sid":1,"said":1,"max_frame":2000}"#,
         r#""set-filter-group","group":3,"rules":[{"group":3,"index":1,"src_addr":"10.0.0.0/8","dst_port":1,"tcp_flags":["syn"]}]"#,
         r#""add-modem","modem":{"mac":"02-00-00-00-00-09","sids":[9,10],"settings":{"privacy":false,"cpe_ipv6_prefixes":["2001:db8::/48"],"max_cpe_mac":2}}"#,
     ];

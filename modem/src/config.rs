@@ -4,10 +4,13 @@ use std::net::IpAddr;
 
 use sheath_wire::bpkm::Version;
 use sheath_wire::settings::{Settings, Timer, Timers};
-use sheath_wire::{Sid, Suite, tlv};
+use sheath_wire::{Sid, Suite, mic, tlv};
 
 use crate::pki::Identity;
 use crate::{Framing, Millis, SECOND};
+
+/// The TLVs of [`Settings`] that count only under an extended MIC.
+const BEYOND_THE_LEGACY_MIC: [u8; 4] = [14, 61, 63, 67];
 
 /// Something that a modem does wrong on purpose.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize)]
@@ -47,7 +50,17 @@ impl Config {
     /// A BPI+ modem that offers every suite, and obeys a configuration file with `settings`.
     pub fn new(identity: Identity, sid: Sid, settings: &Settings, shared_secret: &[u8]) -> Self {
         let mut registration = settings.to_tlvs();
-        tlv::sign(&mut registration, shared_secret);
+        let uncovered = |tlv: &tlv::Tlv<'_>| BEYOND_THE_LEGACY_MIC.contains(&tlv.kind);
+        match tlv::parse(&registration).is_ok_and(|tlvs| tlvs.iter().any(uncovered)) {
+            true => mic::sign_extended(
+                &mut registration,
+                shared_secret,
+                mic::Algorithm::Md5,
+                &BEYOND_THE_LEGACY_MIC,
+                true,
+            ),
+            false => tlv::sign(&mut registration, shared_secret),
+        }
         Self {
             identity,
             sids: vec![sid],

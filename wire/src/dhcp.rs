@@ -108,6 +108,8 @@ pub struct ClientMessage<'a> {
     pub transaction: u32,
     /// A release, a decline, or a DHCPv4 message of no clear type.
     pub gives_up_a_lease: bool,
+    /// The client's address, which only DHCPv4 states.
+    pub hardware: Option<MacAddr>,
     vendor_class: Option<&'a [u8]>,
 }
 
@@ -125,12 +127,14 @@ impl<'a> ClientMessage<'a> {
                 Self {
                     transaction: u32::from_be_bytes(array_at(message, 4)?),
                     gives_up_a_lease: !asks,
+                    hardware: MacAddr::at(message, 28),
                     vendor_class: find(short_options(options), V4_VENDOR_CLASS),
                 }
             }
             Addresses::V6(_) => Self {
                 transaction: v6_transaction(message)?,
                 gives_up_a_lease: matches!(message.first()?, 8 | 9),
+                hardware: None,
                 vendor_class: cablelabs(message.get(4..)?, V6_VENDOR_CLASS).and_then(|class| class.get(2..)),
             },
         })

@@ -53,6 +53,12 @@ impl MacAddr {
     pub fn at(bytes: &[u8], offset: usize) -> Option<Self> {
         crate::array_at(bytes, offset).map(Self)
     }
+
+    /// The IPv6 link-local address that is made from it (RFC 4291 appendix A).
+    pub fn link_local(self) -> std::net::Ipv6Addr {
+        let [a, b, c, d, e, f] = self.0;
+        [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into()
+    }
 }
 
 impl FromStr for MacAddr {

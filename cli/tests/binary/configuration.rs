@@ -79,7 +79,8 @@ fn a_mistake_names_the_file_the_line_and_the_key() {
 
 #[test]
 fn a_mistake_never_repeats_a_secret() {
-    for value in ["987654321", "\"987654321", "x987654321", "[\"987654321\"]"] {
+    for value in ["987654321", "\"987654321", "x987654321", "[\"987654321\", 987654321]", "[[\"987654321\"]]"]
+    {
         let ran = check(&Place::new(), format!("{DOMAIN}[registration]\nshared_secret = {value}\n"));
         assert!(
             ran.status == Some(2) && ran.err.contains("shared_secret") && !ran.err.contains("987654321"),

@@ -1,9 +1,11 @@
 //! The `sheath` binary, run as its users run it.
 
 mod configuration;
+mod conformance;
 mod daemon;
 mod demo;
 mod deploy;
+mod events;
 mod faults;
 mod hosts;
 mod import;

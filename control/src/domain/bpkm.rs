@@ -22,8 +22,12 @@ pub(super) fn handle(
     let (Message { identifier, body }, signature) = Message::parse(bytes).ok()?;
     let sender = Sender { mac, grant, identifier };
     match body {
-        // Anyone can use a contention grant, so what comes in one must be signed to count for a protected modem.
-        Body::AuthRequest(_) if grant.is_none() && parts.protected(mac).is_some() => return None,
+        Body::AuthRequest(request)
+            if grant.is_none()
+                && !parts.heeds_contention(mac, request.saids.first().copied().and_then(Sid::new)) =>
+        {
+            return None;
+        }
         Body::AuthRequest(request) => handle_auth_request(parts, services, sender, &request),
         Body::AuthInfo { ca_certificate } => {
             parts.privacy.handle_auth_info(services, &parts.roster, sender, &ca_certificate)

@@ -78,7 +78,7 @@ fn examine(
     let known = earlier.or(parts.roster.modem(mac).map(|modem| &modem.device));
     check_addresses(&claims, known.map(Device::own_addresses).unwrap_or_default())?;
     parts.privacy.check_settings(&settings)?;
-    if !is_authentic && parts.eae(services, mac, earlier.and_then(|device| device.ranging)) == Eae::Required {
+    if !is_authentic && parts.eae(services, mac, known.and_then(|device| device.ranging)) == Eae::Required {
         return Err(Error::EaeRequired);
     }
     parts.check_unproven(services, mac, &settings)?;

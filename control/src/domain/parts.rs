@@ -64,6 +64,19 @@ impl Parts {
         self.roster.modem(mac).filter(|modem| self.privacy.protects(modem))
     }
 
+    /// Whether a message in a contention grant, which anyone can use, may change what `mac` and `sid` stand for.
+    pub(super) fn heeds_contention(&self, mac: MacAddr, sid: Option<Sid>) -> bool {
+        let is_announced = |modem: &Modem| modem.device.ranging.is_some() || !modem.device.retired.is_empty();
+        self.protected(mac).is_none()
+            && !self
+                .roster
+                .modem(mac)
+                .into_iter()
+                .chain(sid.and_then(|sid| self.roster.user_of(sid)))
+                .any(is_announced)
+            && !sid.and_then(|sid| self.roster.claim(sid)).is_some_and(|claim| claim.is_announced)
+    }
+
     /// Whether `mac` may have a SID. A holder that is neither in service nor authorized gives way.
     pub(super) fn check_sid(&self, mac: MacAddr, sid: Sid) -> Result<(), Error> {
         match self.roster.holder_of(sid).filter(|holder| holder.device.mac != mac) {

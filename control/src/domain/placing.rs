@@ -10,7 +10,7 @@ use super::parts::Parts;
 use super::roster::Claim;
 use crate::config::Eae;
 use crate::services::Services;
-use crate::{Error, Placement};
+use crate::{Error, Placement, Ranging};
 
 const MAX_SIDS: usize = 16;
 /// MULPI 6.2.4.
@@ -47,7 +47,9 @@ fn check(parts: &Parts, services: &Services, placement: &Placement) -> Result<()
         return Err(Error::MaxFrame(len));
     }
     sids.iter().try_for_each(|&sid| parts.check_sid(mac, sid))?;
-    said.iter().try_for_each(|&said| parts.check_said(mac, said))?;
+    // A modem older than DOCSIS 3.0 takes its primary SID for its SAID.
+    let implied = (placement.ranging == Some(Ranging::Init)).then(|| sids[0].into());
+    said.or(implied).iter().try_for_each(|&said| parts.check_said(mac, said))?;
     settings.iter().try_for_each(|settings| {
         settings.check()?;
         parts.check_unproven(services, mac, settings)?;
@@ -139,6 +141,10 @@ fn change_claim(
     apply(parts, &mut device, placement, knows_said)?;
     let Some(claim) = parts.withdraw_claim(services, sid) else { return Ok(()) };
     device.addresses = claim.device.addresses;
+    // Its REG-REQ may come again on the SID that it has just lost.
+    if device.sid() != sid {
+        device.retired = vec![sid];
+    }
     if needs_no_proof {
         parts.privacy.forget_claim(device.id);
         parts.install(services, device);

@@ -54,9 +54,8 @@ impl Registrar {
         management: &Management<'_>,
     ) -> Option<()> {
         let (mac, request) = (management.source, Request::parse(management.message_type, management.body)?);
-        // Anyone can use a contention grant, so nothing unsigned in one counts for a protected modem.
-        (inbound.sid.is_some() || parts.protected(mac).is_none()).then_some(())?;
         let sid = Sid::new(request.sid)?;
+        (inbound.sid.is_some() || parts.heeds_contention(mac, Some(sid))).then_some(())?;
         let holder = holder_on(parts, mac, sid);
         // A device may register only the SID that it was granted, or another of the same modem's.
         let is_granted = inbound.sid.is_none_or(|grant| grant == sid)
@@ -181,7 +180,8 @@ fn holder_on(parts: &Parts, mac: MacAddr, sid: Sid) -> Option<&Device> {
 }
 
 fn claim_on(parts: &Parts, mac: MacAddr, sid: Sid) -> Option<&Claim> {
-    parts.roster.claim(sid).filter(|claim| claim.device.mac == mac && !claim.has_other_key)
+    let own = parts.roster.claim(sid).filter(|claim| claim.device.mac == mac && !claim.has_other_key);
+    own.or_else(|| parts.roster.claims_to(mac).find(|claim| claim.device.retired.contains(&sid)))
 }
 
 /// Each message, less the `ignored` bytes of the joined TLVs. The MAC software has no secret to tell them by.

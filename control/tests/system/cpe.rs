@@ -4,10 +4,10 @@ use sheath_control::config::{PrivacyPolicy, SubscriberDefaults};
 use sheath_control::status::Origin;
 use sheath_dataplane::DropReason::*;
 use sheath_wire::MacAddr;
-use sheath_wire::arp::Arp;
 use sheath_wire::packet::{ICMPV6, Transport};
 use sheath_wire::settings::{CpeControl, Settings};
 
+use crate::frames::*;
 use crate::harness::*;
 use crate::peer::Peer;
 
@@ -21,39 +21,6 @@ fn lab_of(files: &[Settings]) -> Lab {
         lab.bring_online(modem(number, settings));
     }
     lab
-}
-
-fn udp(number: u16, ip: &str) -> Vec<u8> {
-    from_host(host(number), ip, UDP, b"x")
-}
-
-fn bootp(operation: u8, client: MacAddr, lease: [u8; 4], options: &[u8]) -> Vec<u8> {
-    [&[operation, 1, 6][..], &[0; 13], &lease, &[0; 8], &client.0, &[0; 202], &[99, 130, 83, 99], options]
-        .concat()
-}
-
-pub(crate) fn discover(mac: MacAddr, vendor_class: &str) -> Vec<u8> {
-    let options = [&[53, 1, 1, 60, vendor_class.len() as u8], vendor_class.as_bytes()].concat();
-    from_host(mac, "0.0.0.0", Transport::Udp(68, 67), &bootp(1, mac, [0; 4], &options))
-}
-
-fn ack(mac: MacAddr, lease: &str, sent_to: &str) -> Vec<u8> {
-    let lease = lease.parse::<std::net::Ipv4Addr>().unwrap().octets();
-    to_host(mac, sent_to, Transport::Udp(67, 68), &bootp(2, mac, lease, &[53, 1, 5]))
-}
-
-fn neighbour(number: u16, source: &str, kind: u8, target: &str) -> Vec<u8> {
-    let target = target.parse::<std::net::Ipv6Addr>().unwrap().octets();
-    from_host(
-        host(number),
-        source,
-        Transport::Raw(ICMPV6),
-        &[&[kind, 0, 0, 0, 0, 0, 0, 0][..], &target].concat(),
-    )
-}
-
-fn arp(number: u16, ip: &str) -> Vec<u8> {
-    Arp::request(host(number), ip.parse().unwrap(), [10, 0, 0, 254].into()).to_frame().into()
 }
 
 #[test]
@@ -338,7 +305,7 @@ fn a_subscriber_cannot_send_a_lease_and_a_full_table_leaves_dhcpv6_its_neighbour
         host(1),
         "10.0.0.1",
         Transport::Udp(67, 68),
-        &bootp(2, host(1), [10, 0, 0, 7], &[53, 1, 5]),
+        &Dhcp { yiaddr: [10, 0, 0, 7], ..Dhcp::new(ACK, host(1)) }.bytes(2),
     );
     assert_eq!(lab.up(0, &forged), Err(DhcpServer));
     assert_eq!(lab.up(0, &neighbour(2, "fe80::2", 136, "fe80::2")), Ok(()));

@@ -10,7 +10,7 @@ use sheath_wire::dhcp::HostType;
 use sheath_wire::packet::{TCP, Transport};
 use sheath_wire::settings::{CpeControl, Settings};
 
-use crate::cpe::discover;
+use crate::frames::discover;
 use crate::harness::*;
 
 fn group(id: u16) -> GroupId {

@@ -9,16 +9,17 @@ use openssl::rsa::Rsa;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use sheath_control::certs::{Certificate, Source, Trust, TrustStore};
-use sheath_control::config::{Config, DomainConfig, PrivacyPolicy, SubscriberDefaults};
+use sheath_control::config::{Admission, Config, DomainConfig, PrivacyPolicy, SubscriberDefaults};
 use sheath_control::restart::Run;
 use sheath_control::status::{DomainStatus, ModemStatus};
-use sheath_control::{Cmts, Now};
+use sheath_control::{Cmts, Error, Now, Placement};
 use sheath_dataplane::DropReason;
 use sheath_dataplane::cipher::Kernel;
 use sheath_dataplane::pipeline::{Downstream, Link, Upstream};
 use sheath_dataplane::tables::{self, Layout, Reader};
 use sheath_modem::pki::{Identity, QuickKeys, TestPki};
 use sheath_modem::{Impairment, Plant, Wiring};
+use sheath_wire::mac::Header;
 use sheath_wire::packet::{Datagram, Transport};
 use sheath_wire::settings::Settings;
 use sheath_wire::{MacAddr, Sid, l2tp, psp};
@@ -86,6 +87,7 @@ pub(crate) struct Arrival {
 #[derive(Clone)]
 pub(crate) struct Setup {
     pub(crate) privacy: PrivacyPolicy,
+    pub(crate) admission: Admission,
     pub(crate) subscribers: SubscriberDefaults,
     pub(crate) impairment: Impairment,
     pub(crate) mtu: usize,
@@ -99,6 +101,7 @@ impl Default for Setup {
         let subscribers = SubscriberDefaults { active: true, ..SubscriberDefaults::default() };
         Self {
             privacy: PrivacyPolicy::default(),
+            admission: Admission::default(),
             subscribers,
             impairment: Impairment::default(),
             mtu: 1500,
@@ -173,10 +176,9 @@ impl Setup {
             .unwrap();
         let layout = Layout { domains: 1, workers: 1, max_hosts: self.max_hosts, kernel: Kernel::best() };
         let (writer, mut readers) = tables::create(layout).unwrap();
-        (
-            Cmts::new(self.config(), trust, writer, StdRng::seed_from_u64(seed), Now::default()),
-            readers.remove(0),
-        )
+        let mut cmts = Cmts::new(self.config(), trust, writer, StdRng::seed_from_u64(seed), Now::default());
+        cmts.set_admission(self.admission.clone());
+        (cmts, readers.remove(0))
     }
 }
 
@@ -272,6 +274,10 @@ impl Lab {
     pub(crate) fn act(&mut self, index: usize, act: impl FnOnce(&mut sheath_modem::Modem, u64)) {
         self.plant.with_modem(index, self.now, |modem| act(modem, self.now));
         self.settle();
+    }
+
+    pub(crate) fn place(&mut self, placement: Placement) -> Result<(), Error> {
+        self.cmts.place_modem(IF_INDEX, placement)
     }
 
     pub(crate) fn status(&self, index: usize) -> ModemStatus {
@@ -384,6 +390,16 @@ impl Lab {
         let outcome = self.outcome(|lab| lab.inject_downstream(&[frame.to_vec()]));
         assert!(self.to_hosts.iter().all(|arrival| arrival.frame == frame && outcome.is_ok()));
         outcome.map(|()| self.to_hosts.iter().map(|arrival| (arrival.modem, arrival.encrypted)).collect())
+    }
+
+    /// Sends a frame from the network. Returns the SAID of each copy on the cable, or `None` for a clear one.
+    pub(crate) fn saids_of(&mut self, frame: &[u8]) -> Vec<Option<u16>> {
+        self.on_cable.clear();
+        self.inject_downstream(&[frame.to_vec()]);
+        self.settle();
+        let said =
+            |copy: &Vec<u8>| Header::parse(copy).unwrap().privacy.filter(|privacy| privacy.key.is_some());
+        self.on_cable.iter().map(|copy| said(copy).map(|privacy| privacy.id)).collect()
     }
 
     /// Whether a modem's usual host can send and then receive, encrypted.

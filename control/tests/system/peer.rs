@@ -1,6 +1,8 @@
 //! A modem that a test drives one message at a time.
 
 use openssl::rsa::Padding;
+use sheath_control::{NewModem, Placement};
+use sheath_dataplane::DropReason;
 use sheath_modem::cipher::PacketCipher;
 use sheath_modem::pki::Identity;
 use sheath_wire::bpkm::*;
@@ -16,6 +18,8 @@ use crate::harness::*;
 pub(crate) struct Peer {
     pub(crate) identity: Identity,
     pub(crate) sid: Sid,
+    /// The primary SAID of its last Auth Reply.
+    pub(crate) said: Option<u16>,
     pub(crate) identifier: u8,
     /// Every AK that it has been sent, the newest last.
     pub(crate) keys: Vec<(KeySeq, AuthKey)>,
@@ -23,7 +27,7 @@ pub(crate) struct Peer {
 
 impl Peer {
     pub(crate) fn new(identity: Identity, sid: Sid) -> Self {
-        Self { identity, sid, identifier: 0, keys: Vec::new() }
+        Self { identity, sid, said: None, identifier: 0, keys: Vec::new() }
     }
 
     pub(crate) fn registered(lab: &mut Lab, identity: Identity, sid: Sid) -> Self {
@@ -36,6 +40,22 @@ impl Peer {
         let mut peer = Self::registered(lab, identity(number), sid(number + 1));
         peer.authorize(lab).unwrap();
         peer
+    }
+
+    /// What MAC software says once it has ranged.
+    pub(crate) fn ranged(&self) -> Placement {
+        NewModem { mac: self.identity.mac, sids: vec![self.sid], settings: None }.into()
+    }
+
+    pub(crate) fn send_clear(&self, lab: &mut Lab, frame: &[u8]) -> Result<(), DropReason> {
+        let sent = mac::frame(Kind::Packet, None, &[frame, &crc(frame)].concat());
+        lab.up_with(frame, |lab| lab.plant.send_burst(self.sid, &sent))
+    }
+
+    /// Under the newer of a reply's TEKs.
+    pub(crate) fn send(&self, lab: &mut Lab, reply: &KeyReply, frame: &[u8]) -> Result<(), DropReason> {
+        let sent = self.encrypt(reply, 1, reply.teks[1].sequence, frame);
+        lab.up_with(frame, |lab| lab.plant.send_burst(self.sid, &sent))
     }
 
     /// Sends a management message, and returns the type and body of each answer.
@@ -67,7 +87,11 @@ impl Peer {
 
     pub(crate) fn register_tlvs(&self, lab: &mut Lab, mut tlvs: Vec<u8>, secret: &[u8]) -> u8 {
         tlv::sign(&mut tlvs, secret);
-        let (message_type, body) = Request { sid: self.sid.get(), part: None, tlvs: &tlvs }.emit();
+        self.register_signed(lab, &tlvs)
+    }
+
+    pub(crate) fn register_signed(&self, lab: &mut Lab, tlvs: &[u8]) -> u8 {
+        let (message_type, body) = Request { sid: self.sid.get(), part: None, tlvs }.emit();
         let [(message_type, body)] = &self.exchange(lab, message_type, &body)[..] else {
             panic!("expected one answer")
         };
@@ -129,6 +153,7 @@ impl Peer {
                     .private_decrypt(&reply.encrypted_key, &mut secret, Padding::PKCS1_OAEP)
                     .unwrap();
                 self.keys.push((reply.sequence, AuthKey::new(Version::BpiPlus, &secret[..len]).unwrap()));
+                self.said = reply.associations.first().map(|primary| primary.said.get());
                 Ok(reply)
             }
             Some(Body::AuthReject(fault)) => Err(fault),
@@ -157,7 +182,7 @@ impl Peer {
     }
 
     pub(crate) fn fetch(&mut self, lab: &mut Lab) -> KeyReply {
-        match self.ask_for(lab, self.sid.get()) {
+        match self.ask_for(lab, self.said.unwrap_or(self.sid.get())) {
             Body::KeyReply(reply) => reply,
             other => panic!("{other:?}"),
         }

@@ -47,7 +47,7 @@ fn refusals_have_their_code_state_and_reason() {
         ),
         (clear().to_tlvs(), SECRET, 2, "reject(c)", "privacy is mandatory"),
         (slow.to_tlvs(), SECRET, 2, "reject(c)", "grace time"),
-        (vec![37, 7, 0, 1, 0, 1, 0, 1, 0], SECRET, 2, "reject(c)", "TLV 37 has 7 bytes"),
+        (vec![37, 7, 0, 1, 0, 1, 0, 1, 0], SECRET, 204, "reject(c)", "TLV 37 has 7 bytes"),
     ];
     for (tlvs, secret, code, state, reason) in cases {
         let (mut lab, peer) = (Lab::new(Setup::default()), Peer::new(identity(0), sid(1)));
@@ -357,10 +357,7 @@ fn ranging_proves_nothing_and_does_not_last() {
     assert!(lab.passes_traffic(0));
     let (victim, newcomer) = (lab.plant.modem(0).mac(), identity(1));
     let mut range = |mac| lab.cmts.add_modem(IF_INDEX, NewModem { mac, sids: vec![sid(50)], settings: None });
-    assert_eq!(
-        [range(victim), range(host(1000))],
-        [Err(Error::Authorized(victim)), Err(Error::MacBehindModem(victim))]
-    );
+    assert_eq!([range(victim), range(host(1000))], [Ok(()), Err(Error::MacBehindModem(victim))]);
     assert!(lab.passes_traffic(0));
 
     let frame = from_host(newcomer.mac, "10.1.0.1", UDP, b"provisioning");

@@ -219,7 +219,7 @@ fn key_state_that_cannot_be_believed_means_a_cold_start() {
         (&|lab| edit(lab, flip_in_a_record), "a record is damaged"),
         (&|lab| edit(lab, |bytes| bytes.truncate(bytes.len() - 4096)), "malformed"),
         (&|lab| edit(lab, |bytes| bytes.fill(7)), "not a database"),
-        (&|lab| edit(lab, |bytes| bytes[63] = 2), "it has format 2"),
+        (&|lab| edit(lab, |bytes| bytes[63] = 3), "it has format 3"),
         (
             &|lab| std::fs::set_permissions(lab.key_file(), PermissionsExt::from_mode(0o644)).unwrap(),
             "others could read",

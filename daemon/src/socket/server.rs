@@ -105,7 +105,7 @@ fn serve(seat: &Seat, jobs: &Jobs, events: &EventLog) -> io::Result<()> {
                 (from, end) => {
                     let next = from.unwrap_or(end);
                     seat.note(Activity::Following);
-                    return respond(stream, Ok(json!({ "next": next })))
+                    return respond(stream, Ok(json!({ "next": next, "run": events.run })))
                         .and_then(|()| follow(stream, events, next));
                 }
             },

@@ -177,6 +177,10 @@ impl Delivery {
         }
         match (message_type, mac_software) {
             (REG_ACK, None) => {}
+            // One with an error would make the MAC software undo another modem's registration.
+            (REG_ACK, _) if origin.modem.is_some_and(|modem| modem.profile.mac != source) => {
+                return Err(DropReason::WrongSid);
+            }
             (_, Some(port)) => port.send(message),
             (_, None) => return Err(DropReason::OtherManagement),
         }
@@ -201,7 +205,7 @@ fn admit_newcomer(modem: &Modem, grant: Option<Sid>, frame: &[u8]) -> Result<(),
     let newcomer = modem.newcomers().find(|newcomer| grant == Some(newcomer.sid()));
     let newcomer = newcomer.filter(|_| MacAddr::at(frame, 6) == Some(modem.profile.mac));
     let (newcomer, content) = newcomer.zip(Content::parse(frame).ok()).ok_or(DropReason::NotEncrypted)?;
-    newcomer.admit(&content).map_err(|objection| match objection {
+    newcomer.admit(modem.profile.mac, &content).map_err(|objection| match objection {
         Objection::NotProvisioning => DropReason::NotEncrypted,
         Objection::NotLeased => DropReason::NotOwnAddress,
         Objection::SkippedEae => DropReason::SkippedEae,

@@ -5,13 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use sheath_wire::Sid;
 use sheath_wire::dhcp::{ClientMessage, Reply};
 use sheath_wire::packet::{Content, Ip, UDP};
+use sheath_wire::{MacAddr, Sid};
 
 use crate::address::address_bits;
 
 const TIME_PORT: u16 = 37;
+/// RFC 868's request is empty, but some clients send a few bytes.
+const MAX_TIME_REQUEST: usize = 16;
 const TFTP_PORT: u16 = 69;
 /// Both ends of a transfer use ports from here on, so no service's traffic can be taken for one.
 const FIRST_UNPRIVILEGED_PORT: u16 = 1024;
@@ -113,19 +115,21 @@ impl Newcomer {
         self.sid
     }
 
-    /// Judges a frame that it sent, and notes what that asks for.
-    pub(crate) fn admit(&self, content: &Content<'_>) -> Result<(), Objection> {
+    /// Judges a frame that it sent from `mac`, and notes what that asks for. It must not be able to draw the traffic
+    /// of the modem whose name it uses to another MAC address, nor to speak for anyone else.
+    pub(crate) fn admit(&self, mac: MacAddr, content: &Content<'_>) -> Result<(), Objection> {
         let require_lease =
             |source| self.leases().any(|own| own == source).then_some(()).ok_or(Objection::NotLeased);
         let ip = match content {
+            Content::Ip(ip) if ip.points_away_from(mac) => return Err(Objection::NotProvisioning),
             Content::Ip(ip) => ip,
+            Content::Arp(arp) if arp.sender_mac != mac => return Err(Objection::NotProvisioning),
             Content::Arp(arp) if arp.sender_ip.is_unspecified() => return Ok(()),
             Content::Arp(arp) => return require_lease(arp.sender_ip.into()),
             Content::Other => return Err(Objection::NotProvisioning),
         };
         let require_local = |source: IpAddr| match source {
-            IpAddr::V6(source) if source.is_unicast_link_local() => Ok(()),
-            _ if source.is_unspecified() => Ok(()),
+            _ if source.is_unspecified() || source == mac.link_local() => Ok(()),
             _ => require_lease(source),
         };
         if let Some(message) = ClientMessage::parse(ip) {
@@ -133,6 +137,7 @@ impl Newcomer {
             return match message {
                 // That would end the lease of the modem whose name it uses.
                 _ if message.gives_up_a_lease => Err(Objection::NotProvisioning),
+                _ if message.hardware.is_some_and(|client| client != mac) => Err(Objection::NotProvisioning),
                 _ if self.must_be_legacy && message.is_docsis_3_or_later() => Err(Objection::SkippedEae),
                 _ => {
                     self.transaction(ip.source()).store(ASKED | u64::from(message.transaction), Relaxed);
@@ -146,7 +151,7 @@ impl Newcomer {
         let (from, to, payload) = udp(ip).ok_or(Objection::NotProvisioning)?;
         let transfer = transfer(ip.destination(), from);
         match (to, payload) {
-            (TIME_PORT, _) => require_lease(ip.source()),
+            (TIME_PORT, _) if payload.len() <= MAX_TIME_REQUEST => require_lease(ip.source()),
             // A read request; then acknowledgements and errors.
             (TFTP_PORT, [0, 1, ..]) if from >= FIRST_UNPRIVILEGED_PORT => {
                 require_lease(ip.source()).map(|()| self.transfer.store(transfer, Relaxed))

@@ -162,6 +162,22 @@ impl<'a> Ip<'a> {
             .map(IpAddr::V6)
     }
 
+    /// Whether neighbour discovery gives its readers another link-layer address than `mac`, or could.
+    pub fn points_away_from(&self, mac: crate::MacAddr) -> bool {
+        let mut options = match self.icmpv6_type() {
+            Some(ROUTER_SOLICITATION) => self.payload.get(8..),
+            Some(NEIGHBOUR_SOLICITATION | NEIGHBOUR_ADVERTISEMENT) => self.payload.get(24..),
+            _ => return false,
+        };
+        while let Some(rest @ &[kind, len @ 1..=255, ..]) = options {
+            if matches!(kind, 1 | 2) && crate::MacAddr::at(rest, 2) != Some(mac) {
+                return true;
+            }
+            options = rest.get(8 * usize::from(len)..);
+        }
+        options != Some(&[])
+    }
+
     /// The target of a neighbour solicitation or advertisement.
     pub fn neighbour_target(&self) -> Option<Ipv6Addr> {
         array_at(self.payload, 8).map(Ipv6Addr::from)

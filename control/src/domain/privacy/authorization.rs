@@ -17,6 +17,8 @@ use crate::services::Services;
 use crate::status::{LastRequest, Outcome, RefusedModem};
 use crate::{AuthReset, SECOND};
 
+const MAX_EVENT_REASON: usize = 256;
+
 /// The last Auth Info on a SID. It comes before any request, and so perhaps before the modem has a row.
 pub(super) struct Announcement {
     mac: MacAddr,
@@ -82,7 +84,8 @@ impl Privacy {
                 self.counters.auth_rejects += 1;
                 services.tell(self.if_index, mac, sids, || Kind::AuthorizationRefused {
                     code: fault.code.0,
-                    reason: fault.text.clone(),
+                    // A stranger chooses the names in it, and events are kept.
+                    reason: fault.text[..fault.text.floor_char_boundary(MAX_EVENT_REASON)].into(),
                 });
                 let (code, reason) = (Some(fault.code), fault.text.clone());
                 services.report(RefusedModem { mac, if_index: self.if_index, code, reason });
