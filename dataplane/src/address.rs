@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 /// An address with a mask of the same family. It matches where the masked bits are equal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct MaskedAddress {
     address: IpAddr,
     mask: IpAddr,

@@ -43,13 +43,16 @@ fn mib_matches(rule: &Rule, packet: &Sample) -> bool {
                 && (0..mask.len()).all(|at| packet[at] & mask[at] == value[at] & mask[at])
         })
     };
-    let has_ports = [6, 17].contains(&packet.protocol) && !packet.later_fragment;
-    let transport_matches = rule.source_port.is_none_or(|port| has_ports && port == packet.ports.0)
-        && rule.destination_port.is_none_or(|port| has_ports && port == packet.ports.1)
-        && (rule.tcp_flags.mask == 0
-            || has_ports
-                && packet.protocol == 6
-                && packet.flags & rule.tcp_flags.mask == rule.tcp_flags.value);
+    // A later fragment may have any ports and flags for an accept rule, and has none for a drop rule.
+    let is_unknown = packet.later_fragment;
+    let has_ports = [6, 17].contains(&packet.protocol) && (!is_unknown || rule.action == Action::Accept);
+    let transport_matches =
+        rule.source_port.is_none_or(|port| has_ports && (is_unknown || port == packet.ports.0))
+            && rule.destination_port.is_none_or(|port| has_ports && (is_unknown || port == packet.ports.1))
+            && (rule.tcp_flags.mask == 0
+                || has_ports
+                    && packet.protocol == 6
+                    && (is_unknown || packet.flags & rule.tcp_flags.mask == rule.tcp_flags.value));
     address_matches(rule.source, packet.addresses[0])
         && address_matches(rule.destination, packet.addresses[1])
         && rule.protocol.is_none_or(|protocol| protocol == packet.protocol)
@@ -158,7 +161,8 @@ proptest! {
             }
             let counted: BTreeMap<_, _> = rules.keys().map(|&index| (index, writer.matches(GROUP, index))).filter(|count| count.1 > 0).collect();
             prop_assert_eq!(&counted, &counts);
-            prop_assert!(hidden_rules(&rules).iter().all(|(hidden, earlier)| earlier < hidden && !counts.contains_key(hidden)));
+            let decided: Vec<_> = packets.iter().filter(|packet| !packet.later_fragment).filter_map(|packet| rules.keys().find(|index| mib_matches(&rules[index], packet))).collect();
+            prop_assert!(hidden_rules(&rules).iter().all(|(hidden, earlier)| earlier < hidden && !decided.contains(&hidden)));
         }
     }
 }

@@ -171,3 +171,35 @@ fn tags_options_extension_headers_and_fragments_give_no_way_round() {
         assert_eq!(lab.up(0, &frame), expected, "case {number}");
     }
 }
+
+#[test]
+fn field_case_23_later_fragments_pass_an_allow_list_but_no_drop_rule() {
+    let mut lab = lab_with_defaults();
+    lab.bring_online(modem(0, &Settings::default()));
+    let blocked = Rule {
+        source: Some("10.0.0.2/32".parse::<ipnet::IpNet>().unwrap().into()),
+        action: Action::Drop,
+        ..Rule::default()
+    };
+    let sip = Rule { protocol: Some(17), destination_port: Some(5060), ..Rule::default() };
+    set(&mut lab, 2, &[(1, blocked), (2, sip), (3, Rule { action: Action::Drop, ..Rule::default() })])
+        .unwrap();
+    // A datagram of 1,808 bytes, cut after 1,480.
+    let fragments = |source, protocol, port: u16| {
+        let first = [&[0, 1][..], &port.to_be_bytes(), &[7, 16], &[0; 1474]].concat();
+        [(first, [0x20, 0]), (vec![0; 328], [0, 185])].map(|(payload, place)| {
+            let mut frame = from_host(host(1), source, Transport::Raw(protocol), &payload);
+            frame[20..22].copy_from_slice(&place);
+            frame
+        })
+    };
+    let cases = [
+        (("10.0.0.1", 17, 5060), [true; 2]),
+        (("10.0.0.1", 17, 53), [false, true]),
+        (("10.0.0.1", 6, 5060), [false; 2]),
+        (("10.0.0.2", 17, 5060), [false; 2]),
+    ];
+    for ((source, protocol, port), expected) in cases {
+        assert_eq!(fragments(source, protocol, port).map(|frame| lab.up(0, &frame).is_ok()), expected);
+    }
+}

@@ -1,6 +1,7 @@
 //! Filter groups, compiled on the control side for the workers to search.
 
 mod bitset;
+mod fragments;
 mod hidden;
 mod pattern;
 mod rule;
@@ -38,26 +39,51 @@ impl Matches {
 
 /// A compiled group. It never changes.
 pub(crate) struct Group {
-    ipv4: Family<V4>,
-    ipv6: Family<V6>,
+    whole: Families,
+    /// For later fragments, where they need other rules.
+    fragments: Option<Box<Families>>,
     matches: Arc<Matches>,
 }
 
 impl Group {
     pub(crate) fn compile(rules: &Rules, kernel: Kernel, matches: Arc<Matches>) -> Self {
         let vector = Vectors::new(kernel);
-        Self { ipv4: Family::compile(rules, vector), ipv6: Family::compile(rules, vector), matches }
+        let fragments = fragments::rules(rules).map(|rules| Families::compile(&rules, vector).into());
+        Self { whole: Families::compile(rules, vector), fragments, matches }
     }
 
     /// The first rule that matches, which is counted for `worker`.
     #[inline(always)]
     pub(crate) fn classify(&self, ip: &Ip<'_>, worker: usize) -> Outcome {
-        let outcome = match ip.addresses {
-            Addresses::V4(addresses) => self.ipv4.find(&pattern::key(ip, addresses)),
-            Addresses::V6(addresses) => self.ipv6.find(&pattern::key(ip, addresses)),
-        };
+        let outcome = if ip.fragment_offset == 0 { self.whole.find(ip) } else { self.find_fragment(ip) };
         self.matches.0[worker][usize::from(outcome.index)].add(1);
         outcome
+    }
+
+    #[cold]
+    fn find_fragment(&self, ip: &Ip<'_>) -> Outcome {
+        let (families, ip) =
+            self.fragments.as_ref().map_or((&self.whole, *ip), |own| (own, fragments::stand_in(ip)));
+        families.find(&ip)
+    }
+}
+
+struct Families {
+    ipv4: Family<V4>,
+    ipv6: Family<V6>,
+}
+
+impl Families {
+    fn compile(rules: &Rules, vector: Option<Vectors>) -> Self {
+        Self { ipv4: Family::compile(rules, vector), ipv6: Family::compile(rules, vector) }
+    }
+
+    #[inline(always)]
+    fn find(&self, ip: &Ip<'_>) -> Outcome {
+        match ip.addresses {
+            Addresses::V4(addresses) => self.ipv4.find(&pattern::key(ip, addresses)),
+            Addresses::V6(addresses) => self.ipv6.find(&pattern::key(ip, addresses)),
+        }
     }
 }
 

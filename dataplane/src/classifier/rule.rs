@@ -31,7 +31,7 @@ impl TryFrom<i64> for RuleIndex {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Action {
     #[default]
@@ -40,14 +40,14 @@ pub enum Action {
 }
 
 /// Matches a byte where the masked bits are equal. The default matches any.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct MaskedByte {
     pub value: u8,
     pub mask: u8,
 }
 
 /// What a packet must have to match. The default matches every IP packet, and accepts it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Rule {
     /// An address ties the rule to its family, even with a mask of zeros.
     pub source: Option<MaskedAddress>,
