@@ -7,12 +7,12 @@ set -euo pipefail
 declare -ar build=(build-essential 'pkgconf|pkg-config' libclang-dev libdpdk-dev libssl-dev libsqlite3-dev)
 declare -r promtool='promtool|prometheus'
 declare -ar test=(libipsec-mb-dev tshark snmp snmptrapd iproute2 iputils-ping ethtool netcat-openbsd dnsmasq-base
-    openssl curl "$promtool" systemd tmux man-db)
+    kea-dhcp4-server kea-dhcp6-server isc-dhcp-server isc-dhcp-client openssl curl "$promtool" systemd tmux man-db)
 declare -ar lint=(libipsec-mb-dev shellcheck "$promtool" python3-venv)
 declare -ar bench=(libipsec-mb-dev snmpd)
 declare -ar debootstrap=(debootstrap debian-archive-keyring git)
 # These come with a service, but only their programs are used.
-declare -ar servers=(snmpd snmptrapd prometheus)
+declare -ar servers=(snmpd snmptrapd prometheus kea-dhcp4-server kea-dhcp6-server isc-dhcp-server)
 declare -r oldest_dpdk=22.11
 
 fail() {
@@ -105,7 +105,7 @@ disable_new_servers() {
     for server in "${new_servers[@]}"; do
         is_installed "$server" || continue
         mapfile -t units < <(dpkg-query --listfiles "$server" | grep -oP '/systemd/system/\K[^/@]+\.(service|socket)$')
-        if command -v systemctl >/dev/null; then
+        if ((${#units[@]} > 0)) && command -v systemctl >/dev/null; then
             "${as_root[@]}" systemctl --quiet disable "${units[@]}" >&2
         else
             "${as_root[@]}" update-rc.d "$server" disable >&2

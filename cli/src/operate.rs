@@ -8,6 +8,7 @@ use sheath_control::{AuthReset, NewModem, Placement, Ranging};
 use sheath_daemon::Failure;
 use sheath_daemon::files;
 use sheath_daemon::socket::Request;
+use sheath_wire::reservation::Reservation;
 use sheath_wire::settings::Settings;
 use sheath_wire::{IdError, MacAddr, Said, Sid, tlv};
 
@@ -212,7 +213,8 @@ fn modem_request(domain: Option<u32>, command: ModemCommand) -> Result<Request, 
             said,
             max_frame,
         } => {
-            let settings = file.as_deref().map_or_else(|| Ok(Settings::default()), read_settings)?;
+            let (settings, reserved) =
+                file.as_deref().map_or_else(|| Ok(Default::default()), read_settings)?;
             if segment_headers && previous_sid.is_some() && file.is_none() {
                 return Err(Failure::Usage(
                     "--segment-headers restates the modem's settings, so with --previous-sid it needs --file"
@@ -222,6 +224,7 @@ fn modem_request(domain: Option<u32>, command: ModemCommand) -> Result<Request, 
             let states_settings = !ranged && (previous_sid.is_none() || file.is_some());
             let settings = states_settings.then_some(Settings { segment_headers, ..settings });
             let mut modem = Placement::from(NewModem { mac, sids, settings });
+            modem.reserved = reserved;
             (modem.previous_sid, modem.said, modem.ranging, modem.max_frame) =
                 (previous_sid, said, ranging, max_frame);
             Request::AddModem { domain, modem: modem.into() }
@@ -238,13 +241,15 @@ fn modem_request(domain: Option<u32>, command: ModemCommand) -> Result<Request, 
     })
 }
 
-fn read_settings(path: &Path) -> Result<Settings, Failure> {
+fn read_settings(path: &Path) -> Result<(Settings, Reservation), Failure> {
     let refuse = |cause: &dyn std::fmt::Display| Failure::Usage(format!("{}: {cause}", path.display()));
     let bytes = files::read(path).map_err(|cause| refuse(&cause))?;
     let tlvs = tlv::parse(&bytes).ok().filter(|tlvs| tlv::cm_mic_ok(&bytes, tlvs));
     let tlvs =
         tlvs.ok_or_else(|| refuse(&"it is not a binary modem configuration file with a right CM MIC"))?;
-    Settings::from_tlvs(&tlvs).map_err(|cause| refuse(&cause))
+    Settings::from_tlvs(&tlvs)
+        .and_then(|settings| Ok((settings, Reservation::from_tlvs(&tlvs)?)))
+        .map_err(|cause| refuse(&cause))
 }
 
 fn ranging(name: &str) -> Result<Ranging, serde_json::Error> {

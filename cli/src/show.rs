@@ -32,7 +32,7 @@ enum Topic {
     Keys,
     /// Filter rules and their match counters.
     Filters,
-    /// The addresses that each modem holds.
+    /// The addresses that each modem holds, with their origin and time left.
     Cpe,
     /// CAs, their trust, their days left, and the modems under each; and the modems whose certificates were refused.
     Certs {
@@ -52,7 +52,9 @@ pub(crate) fn run(options: Options) -> Result<(), Failure> {
         Topic::Modem { mac } => (Request::Modem { mac }, modem),
         Topic::Keys => (Request::Keys, |all| table(&all["associations"], KEYS)),
         Topic::Filters => (Request::Filters, |all| table(&all["rules"], FILTERS)),
-        Topic::Cpe => (Request::Cpe, |all| table(&all["addresses"], CPE)),
+        Topic::Cpe => (Request::Cpe, |all| {
+            table(&[items(&all["addresses"]), items(&all["reserved"])].concat().into(), CPE)
+        }),
         Topic::Certs { export: None } => (Request::Certs, certs),
         Topic::Certs { export: Some(mac) } => {
             (Request::ModemCertificate { mac }, |answer| answer["pem"].as_str().unwrap_or_default().into())
@@ -100,6 +102,9 @@ const MODEM: Columns = &[
     ("IPv6 limit", "/max_cpe_ipv6"),
     ("Host limit", "/max_cpe_mac"),
     ("Hosts", "/hosts"),
+    ("Source group", "/source_group"),
+    ("Reserved prefixes", "/reserved"),
+    ("Dropped for their source", "/source_discards"),
     ("Filter groups", "/bound"),
     ("Downstream", "/downstream"),
     ("Upstream", "/upstream"),
@@ -145,6 +150,7 @@ const CPE: Columns = &[
     ("Modem", "/modem"),
     ("Address", "/address"),
     ("Origin", "/origin"),
+    ("Seconds left", "/seconds_left"),
     ("Host", "/host"),
     ("Type", "/host_type"),
 ];

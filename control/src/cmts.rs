@@ -1,6 +1,7 @@
 //! The control plane's one owner, and every operation on it.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::path::Path;
 use std::sync::{Arc, Weak};
 
@@ -9,6 +10,7 @@ use sheath_dataplane::Millis;
 use sheath_dataplane::classifier::{RuleIndex, Rules};
 use sheath_dataplane::tables::Writer;
 use sheath_dataplane::tap::Tap;
+use sheath_wire::lease::query::Answer;
 use sheath_wire::{GroupId, MacAddr, Said};
 
 use crate::certs::{Trust, TrustStore, date};
@@ -19,6 +21,7 @@ use crate::event::Event;
 use crate::filters::Filters;
 use crate::restart::{Keeper, KeyStateStatus, Run};
 use crate::services::Services;
+use crate::sources::SourcePolicy;
 use crate::status::{AssociationStatus, AuthorityStatus, DomainStatus, ModemStatus, State};
 use crate::tuning::Tuning;
 use crate::{AuthReset, Error, NewModem, Now, Placement, SECOND};
@@ -63,6 +66,8 @@ impl Cmts {
             directory: Default::default(),
             refusals: Default::default(),
             admission: Admission::default(),
+            sources: SourcePolicy::default(),
+            queries: Default::default(),
             events: None,
         };
         let domains = domains
@@ -120,6 +125,30 @@ impl Cmts {
     /// Applies to later registrations. Call it before [`Self::resume`].
     pub fn set_admission(&mut self, admission: Admission) {
         self.services.admission = admission;
+    }
+
+    /// Takes effect at once. Call it before [`Self::resume`].
+    pub fn set_source_policy(&mut self, policy: SourcePolicy) {
+        if policy != self.services.sources {
+            self.services.tables.set_source_rules(policy.rules.clone());
+            self.services.sources = policy;
+            self.domains.iter_mut().for_each(|domain| domain.apply_source_policy(&mut self.services));
+        }
+    }
+
+    /// The lease queries to send by UDP, each with its server.
+    pub fn take_lease_queries(&mut self) -> Vec<(IpAddr, Vec<u8>)> {
+        std::mem::take(&mut self.services.queries.unsent)
+    }
+
+    /// Takes a datagram that may answer one. Anything else is ignored.
+    pub fn handle_lease_answer(&mut self, server: IpAddr, message: &[u8]) {
+        let is_asked = self.services.sources.query_servers.iter().any(|asked| asked.server == server);
+        if let Some(answer) = Answer::parse(server, message).filter(|_| is_asked) {
+            self.domains
+                .iter_mut()
+                .for_each(|domain| domain.handle_lease_answer(&mut self.services, &answer));
+        }
     }
 
     /// What has happened since the last call, once it is saved. Events are kept only from the first call on, so a

@@ -71,4 +71,6 @@ pub enum Error {
     SaidIsFixed(MacAddr, Said),
     #[error("max_frame is {0}, which is outside 1522 to 2000")]
     MaxFrame(u16),
+    #[error("`reserved` is part of a registration, and needs `settings` beside it")]
+    ReservedAlone,
 }

@@ -19,6 +19,7 @@ mod records;
 pub mod restart;
 mod rows;
 mod services;
+pub mod sources;
 pub mod status;
 mod timers;
 mod tuning;

@@ -1,6 +1,7 @@
 //! What the MAC software says of a modem.
 
 use serde::{Deserialize, Serialize};
+use sheath_wire::reservation::Reservation;
 use sheath_wire::settings::Settings;
 use sheath_wire::{MacAddr, Said, Sid};
 
@@ -35,6 +36,9 @@ pub struct Placement {
     /// The longest PDU that the modem takes, with its CRC.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_frame: Option<u16>,
+    /// What TLV 43.7 would say. It counts only beside `settings`.
+    #[serde(default, skip_serializing_if = "Reservation::is_empty")]
+    pub reserved: Reservation,
 }
 
 /// How a modem first ranged, which decides whether it must authenticate early.
@@ -52,6 +56,15 @@ pub enum Ranging {
 
 impl From<NewModem> for Placement {
     fn from(NewModem { mac, sids, settings }: NewModem) -> Self {
-        Self { mac, sids, settings, previous_sid: None, said: None, ranging: None, max_frame: None }
+        Self {
+            mac,
+            sids,
+            settings,
+            previous_sid: None,
+            said: None,
+            ranging: None,
+            max_frame: None,
+            reserved: Reservation::default(),
+        }
     }
 }

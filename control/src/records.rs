@@ -51,6 +51,29 @@ pub(crate) struct Placing<'a> {
     pub(crate) max_frame: Option<u16>,
     #[serde(borrow)]
     pub(crate) file: Option<File<'a>>,
+    /// TLV 43.7: the group's name, and each prefix with its length.
+    pub(crate) source_group: Option<&'a str>,
+    pub(crate) reserved: Vec<(std::net::IpAddr, u8)>,
+    pub(crate) tenure: Tenure,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Tenure {
+    pub(crate) leases: Vec<Lease>,
+    /// Hosts that have had a lease end.
+    pub(crate) lapsed_hosts: Vec<[u8; 6]>,
+    pub(crate) zero_stops_all: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Lease {
+    /// That of its [`Address`].
+    pub(crate) slot: u16,
+    /// All ones for never.
+    pub(crate) expires: Option<u64>,
+    pub(crate) client: Option<u32>,
+    pub(crate) server: Option<u32>,
+    pub(crate) is_idle: bool,
 }
 
 #[derive(Serialize, Deserialize)]

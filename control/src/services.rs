@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::net::IpAddr;
 
 use rand::CryptoRng;
 use sheath_dataplane::Millis;
@@ -13,11 +14,14 @@ use crate::certs::TrustStore;
 use crate::config::{Admission, SubscriberDefaults};
 use crate::directory::Directory;
 use crate::event::{Event, Kind};
+use crate::sources::SourcePolicy;
 use crate::status::RefusedModem;
 
 /// Modems may cause one log line in this time, after a burst of `LOG_BURST`.
 const LOG_INTERVAL: Millis = 100;
 const LOG_BURST: Millis = 100;
+/// Lease queries that nobody has taken yet.
+const MAX_UNSENT: usize = 4096;
 const MAX_REFUSALS: usize = 16;
 
 pub(crate) struct Services {
@@ -27,6 +31,8 @@ pub(crate) struct Services {
     pub(crate) shared_secret: Option<Vec<u8>>,
     pub(crate) admission: Admission,
     pub(crate) subscribers: SubscriberDefaults,
+    pub(crate) sources: SourcePolicy,
+    pub(crate) queries: Queries,
     pub(crate) now: Now,
     pub(crate) log: Throttle,
     pub(crate) directory: Directory,
@@ -41,6 +47,22 @@ impl Services {
     pub(crate) fn tell(&mut self, if_index: u32, mac: MacAddr, sids: &[Sid], kind: impl FnOnce() -> Kind) {
         if let Some(events) = &mut self.events {
             events.push(Event { kind: kind(), if_index, mac, sids: sids.into() });
+        }
+    }
+
+    /// Whether the rate allows one more lease query. A tenth of a second's worth may come at once.
+    pub(crate) fn may_query(&mut self) -> bool {
+        let (now, paid_until) = (self.now.millis * 1000, &mut self.queries.paid_until);
+        let is_allowed = *paid_until < now + 100_000;
+        if is_allowed {
+            *paid_until = now.max(*paid_until) + 1_000_000 / u64::from(self.sources.query_rate.max(1));
+        }
+        is_allowed
+    }
+
+    pub(crate) fn send_query(&mut self, server: IpAddr, message: Vec<u8>) {
+        if self.queries.unsent.len() < MAX_UNSENT {
+            self.queries.unsent.push((server, message));
         }
     }
 
@@ -68,4 +90,11 @@ impl Services {
 pub(crate) struct Throttle {
     next: Millis,
     suppressed: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Queries {
+    pub(crate) unsent: Vec<(IpAddr, Vec<u8>)>,
+    /// In microseconds.
+    paid_until: u64,
 }

@@ -117,6 +117,21 @@ pub struct ModemStatus {
     pub filter_groups: [GroupId; 10],
     pub hosts: Vec<MacAddr>,
     pub addresses: Vec<AddressStatus>,
+    /// For each of them that will go unless it is renewed or used.
+    #[serde(skip)]
+    pub seconds_left: std::collections::BTreeMap<IpNet, u64>,
+    /// An address limit of 0 stops all of its subscribers' traffic.
+    #[serde(skip)]
+    pub is_shut: bool,
+    /// The name in TLV 43.7.1.
+    pub source_group: Option<String>,
+    /// Its own prefixes from TLV 43.7, and its group's.
+    pub reserved: Vec<IpNet>,
+    /// Upstream frames that were dropped for a source that it may not use.
+    pub source_discards: u64,
+    /// The modem that had what the last refused host wanted.
+    #[serde(skip)]
+    pub refusal_holder: Option<MacAddr>,
     pub downstream: Traffic,
     pub upstream: Traffic,
     /// In seconds.

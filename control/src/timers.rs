@@ -20,10 +20,6 @@ impl<K: Copy + Ord> Timers<K> {
         self.by_time.insert((at, key));
     }
 
-    pub(crate) fn set_if_sooner(&mut self, key: K, at: Millis) {
-        self.set(key, self.by_key.get(&key).map_or(at, |&old| old.min(at)));
-    }
-
     pub(crate) fn cancel(&mut self, key: K) {
         if let Some(at) = self.by_key.remove(&key) {
             self.by_time.remove(&(at, key));

@@ -25,6 +25,7 @@ use crate::health::Health;
 use crate::host::{self, Cores};
 use crate::http;
 use crate::jobs::{Job, Jobs};
+use crate::lease_query::Querier;
 use crate::ports::Ports;
 use crate::snmp::{Endpoint, Response};
 use crate::socket::Server;
@@ -46,6 +47,7 @@ pub struct Daemon {
     /// `None` if there is no socket to read them from.
     events: Option<Arc<EventLog>>,
     workers: Workers,
+    pub(crate) querier: Querier,
     jobs: (SyncSender<Job>, Receiver<Job>),
     pub(crate) snmp: Option<Endpoint<Job>>,
     pub(crate) metrics: Option<SocketAddr>,
@@ -69,6 +71,7 @@ impl Daemon {
             fixed: Fixed { kernel, max_hosts, control_socket, metrics, state_dir, key_state_dir, .. },
             provisions,
             admission,
+            sources,
             snmp,
             ..
         } = settings;
@@ -100,7 +103,10 @@ impl Daemon {
             host::now(origin),
         );
         let mut manager = Manager::new(cmts, store);
+        let mut querier = Querier::default();
+        querier.follow(&sources, || Ok(()))?;
         manager.cmts.set_admission(admission);
+        manager.cmts.set_source_policy(sources);
         manager.load(provisions).map_err(|cause| {
             Failure::Failed(format!(
                 "the configuration and the stored changes cannot be put into force: {cause}"
@@ -143,6 +149,7 @@ impl Daemon {
             events: server.is_some().then_some(events),
             _server: server,
             workers,
+            querier,
             jobs,
             snmp,
             metrics,
@@ -170,6 +177,7 @@ impl Daemon {
     /// `patience` for one. `contexts` are served by SNMP beside the CMTS.
     pub fn turn(&mut self, patience: Duration, contexts: Option<&mut dyn Contexts>) -> Result<(), Failure> {
         let busy = self.core.manager.cmts.poll(host::now(self.core.origin));
+        self.querier.turn(&mut self.core.manager.cmts);
         if let Some(log) = &self.events {
             log.append(self.core.manager.cmts.take_events());
         }

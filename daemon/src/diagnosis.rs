@@ -14,6 +14,13 @@ pub(crate) fn diagnose(modem: &ModemStatus, has_next_hop: bool) -> String {
         };
         text += &format!(" TLVs {:?} of its file are ignored, because {why}.", file.ignored_tlvs);
     }
+    if let Some((refusal, holder)) = modem.history.host_refusal.zip(modem.refusal_holder) {
+        let address = refusal.address.map_or_else(String::new, |address| format!(" at {address}"));
+        text += &format!(
+            " Host {}{address} was last refused as {}: modem {holder} had it.",
+            refusal.host, refusal.reason
+        );
+    }
     if let Some(sid) = modem.claims.first() {
         text += &format!(" A device on SID {sid} has its address too: the modem as it restarts, or a clone.");
     }
@@ -45,6 +52,7 @@ fn first_obstacle(modem: &ModemStatus, has_next_hop: bool) -> String {
         }
         State::Authorized { .. } => "it is authorized, and has not asked for traffic keys".into(),
         _ if !modem.network_access => "its configuration file turns network access off".into(),
+        _ if modem.is_shut => "its address limit is 0".into(),
         State::Keyed { .. } | State::Registered { .. } => {
             let how = modem
                 .suite

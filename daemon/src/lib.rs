@@ -15,6 +15,7 @@ mod health;
 pub mod host;
 mod http;
 mod jobs;
+mod lease_query;
 mod metrics;
 mod offline;
 mod ports;

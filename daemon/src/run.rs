@@ -84,8 +84,11 @@ fn reload(daemon: &mut Daemon, path: &Path, running: &Unchangeable) {
 
 fn apply(daemon: &mut Daemon, settings: Settings, running: &Unchangeable) -> Result<(), Failure> {
     let needs_restart = Unchangeable::of(&settings) != *running;
-    daemon.core.manager.load(settings.provisions).map_err(Failure::failed)?;
+    daemon.querier.follow(&settings.sources, || {
+        daemon.core.manager.load(settings.provisions).map_err(Failure::failed)
+    })?;
     daemon.core.manager.cmts.set_admission(settings.admission);
+    daemon.core.manager.cmts.set_source_policy(settings.sources);
     if let Some(snmp) = &mut daemon.snmp {
         // With the table gone, the sockets stay open and nobody is answered.
         snmp.agent

@@ -57,10 +57,10 @@ reasons! {
     BadSource "bad-source" "The source MAC or IP address is one that no host may use.",
     MacTaken "mac-taken" "The source MAC address belongs to the CMTS, another modem or its hosts.",
     MacLimit "mac-limit" "The modem already has as many hosts as it may.",
-    AddressTaken "address-taken" "The source IP address is held by another modem.",
+    AddressTaken "address-taken" "The source IP address is held by another modem, or reserved for one.",
     AddressLimit "address-limit" "The modem already has as many IP addresses as it may.",
     NotLearnable "not-learnable" "The source IP address is not provisioned, and learning is off.",
-    DhcpServer "dhcp-server" "A subscriber sent a DHCP acknowledgement, as only the operator's server may.",
+    DhcpServer "dhcp-server" "A subscriber sent what only a DHCP server may, or a lease query.",
     LearningFull "learning-full" "The domain's host table, or the queue of new hosts, is full.",
     HiddenHeader "hidden-header" "A fragment or short packet keeps its TCP or UDP header from the filters.",
     Filtered "filtered" "A filter rule dropped the packet.",
@@ -72,6 +72,10 @@ reasons! {
     TooLongForModem "too-long-for-modem" "The frame is longer than the modem said that it can take.",
     BadDigest "bad-digest" "A modem's DSx, DCC or DBC message lacks its digest, or has a wrong one.",
     CannotSign "cannot-sign" "A DSx, DCC or DBC message is for a modem that is unknown, or has privacy on and no authorization key.",
+    Unverified "unverified-source" "Source verification is on, and the source IP address is neither provisioned nor leased.",
+    RouterOnly "router-only" "A subscriber sent a router advertisement, a redirect or a multicast query.",
+    UnknownDhcpServer "unknown-dhcp-server" "A DHCP answer came from an address that is not in `submgt.dhcp_servers`.",
+    ResolutionRate "resolution-rate" "ARP requests and neighbour solicitations went downstream faster than they may.",
 }
 
 impl fmt::Display for DropReason {

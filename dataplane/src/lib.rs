@@ -7,6 +7,7 @@ pub mod classifier;
 mod counters;
 mod drops;
 mod modem_id;
+pub mod news;
 pub mod pipeline;
 mod queues;
 pub mod tables;

@@ -11,10 +11,14 @@ use sheath_wire::{MAX_FRAME, MacAddr, Said, Sid};
 
 use crate::DropReason;
 use crate::modem_id::ModemId;
+use crate::news::LeaseNews;
 use crate::tap::Summary;
 
 const MESSAGES: usize = 512;
 const RELAYED: usize = 256;
+const LEASES: usize = 4096;
+/// A neighbour solicitation with one option.
+const MAX_PROBE: usize = 86;
 const EVENTS: usize = 1024;
 
 /// A management message for the control thread.
@@ -55,6 +59,9 @@ pub(crate) struct Queues {
     /// Caused by modems, and kept apart so that they cannot crowd out the operator's side.
     pub(crate) complaints: ArrayQueue<Event>,
     pub(crate) events: ArrayQueue<Event>,
+    pub(crate) leases: ArrayQueue<LeaseNews>,
+    /// Ethernet frames for a host of one modem.
+    pub(crate) probes: ArrayQueue<(ModemId, Sid, ArrayVec<u8, MAX_PROBE>)>,
     /// Whole MAC frames.
     pub(crate) outbound: ArrayQueue<Result<ArrayVec<u8, MAX_MAC_FRAME>, Rejected>>,
     /// The MAC software's messages that may need a digest.
@@ -71,6 +78,8 @@ impl Queues {
             keyed: ArrayQueue::new(MESSAGES),
             complaints: ArrayQueue::new(EVENTS),
             events: ArrayQueue::new(EVENTS),
+            leases: ArrayQueue::new(LEASES),
+            probes: ArrayQueue::new(RELAYED),
             outbound: ArrayQueue::new(MESSAGES),
             unsigned: ArrayQueue::new(RELAYED),
             cleared: ArrayQueue::new(RELAYED),

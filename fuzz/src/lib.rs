@@ -8,8 +8,10 @@ use sheath_control::provisioning::Manager;
 use sheath_snmp::{Clock, Contexts, Mib};
 use sheath_wire::bpkm::Message;
 use sheath_wire::checksum::{crc, hcs};
+use sheath_wire::lease::query::Answer;
 use sheath_wire::mac::{self, Header, Kind};
 use sheath_wire::management::{BPKM_REQ, Management, REG_REQ, REG_REQ_MP};
+use sheath_wire::packet::Content;
 use sheath_wire::settings::Settings;
 use sheath_wire::{MacAddr, tlv};
 
@@ -114,6 +116,18 @@ fn ip(input: &[u8]) -> bool {
             rig.lab.plant.handle_packet(rig.lab.now.millis, packet, &mut |got| {
                 assert!(got.encrypted || got.frame[..6] != PKI.1.mac.0, "it was clear")
             });
+        }
+        // Lease query answers come by another way, in the same form.
+        for frame in &frames {
+            if let Ok(Content::Ip(ip)) = Content::parse(frame) {
+                let answer = Answer::parse(ip.source(), ip.payload.get(8..).unwrap_or_default());
+                assert!(
+                    answer
+                        .iter()
+                        .flat_map(|answer| &answer.leases)
+                        .all(|lease| lease.net.addr().is_ipv4() == ip.source().is_ipv4())
+                );
+            }
         }
         passed
     })

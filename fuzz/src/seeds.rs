@@ -55,6 +55,24 @@ fn ethernet() -> Vec<Vec<u8>> {
         ),
         datagram(v6, Transport::Udp(546, 547), b"\x01\0\0\0\0\x10\0\x0a\0\0\x11\x8b\0\x04pktc"),
         datagram([v6[0], (HOST, "fe80::2")], Transport::Udp(547, 546), &lease),
+        datagram(
+            v4,
+            Transport::Udp(68, 67),
+            &dhcp(1, b"\x34\x01\x03\x35\x01\x04\x32\x04\x0a\0\0\x09\x3d\x01a\xff"),
+        ),
+        datagram(
+            [v4[1], (HOST, "10.0.0.9")],
+            Transport::Udp(67, 68),
+            &dhcp(2, b"\x35\x01\x05\x33\x02\0\0\x33\x02\0\x01\x36\x01s"),
+        ),
+        datagram(v4, Transport::Udp(67, 67), &dhcp(2, b"\x35\x01\x0d\x52\x08\x02\x06abcdef")),
+        datagram(v6, Transport::Udp(546, 547), &[&[8], &lease[1..]].concat()),
+        datagram(
+            [v6[0], (HOST, "fe80::2")],
+            Transport::Udp(547, 547),
+            &[&[13; 34][..], &[0, 9, 0, 48], &lease].concat(),
+        ),
+        datagram(v6, Transport::Udp(547, 546), &[&[15, 0, 0, 0, 0, 45, 0, 28], &lease[20..]].concat()),
         datagram([v4[1], (PKI.1.mac, "10.1.0.1")], Transport::Udp(1, 2), b"to the modem"),
         Arp::request(HOST, LINK.remote_ip, LINK.local_ip).to_frame().into(),
     ]
@@ -131,6 +149,7 @@ fn modem_file() -> Vec<u8> {
         ..Default::default()
     }
     .to_tlvs();
+    tlv::put(&mut file, 43, b"\x08\x03\xff\xff\xff\x07\x0e\x01\x01a\x02\x09\x01\x04\x0a\x07\0\0\x02\x01\x10");
     tlv::sign(&mut file, b"secret");
     file
 }

@@ -112,6 +112,7 @@ impl Demo {
             fixed,
             provisions,
             admission: Default::default(),
+            sources: Default::default(),
             snmp: Some(agent()),
             warnings: Vec::new(),
         })

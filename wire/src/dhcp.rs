@@ -1,20 +1,15 @@
 //! What DHCP and DHCPv6 reveal about a host: its type from a request, its addresses from an acknowledgement.
 
-use std::iter;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use ipnet::{IpNet, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
+use crate::options::*;
 use crate::packet::{Addresses, Ip};
-use crate::{MacAddr, array_at, u16_at};
+use crate::{MacAddr, array_at};
 
-const V4_PORTS: (u16, u16) = (68, 67);
-const V6_PORTS: (u16, u16) = (546, 547);
-const V4_COOKIE_AT: usize = 236;
-const V4_COOKIE: [u8; 4] = [99, 130, 83, 99];
 const V4_VENDOR_OPTIONS: u16 = 43;
-const V4_MESSAGE_TYPE: u16 = 53;
 const V4_VENDOR_CLASS: u16 = 60;
 const V4_ACK: u8 = 5;
 const V6_REPLY: u8 = 7;
@@ -26,7 +21,6 @@ const V6_IA_PD: u16 = 25;
 const V6_IA_PREFIX: u16 = 26;
 /// The sub-option of CableLabs' vendor options that names the device.
 const DEVICE_TYPE: u16 = 2;
-const CABLELABS: [u8; 4] = 4491_u32.to_be_bytes();
 
 /// How a device type or vendor class starts, for each type but the default.
 const NAMES: [(&str, HostType); 11] = [
@@ -72,12 +66,12 @@ pub struct Request {
 }
 
 impl Request {
-    /// Returns `None` unless the packet has the ports and the form of a client's message.
+    /// Returns `None` unless the packet has the destination port and the form of a client's message.
     #[inline]
     pub fn parse(ip: &Ip<'_>) -> Option<Self> {
         match ip.addresses {
-            Addresses::V4(_) => Self::parse_v4(ip.udp_between(V4_PORTS.0, V4_PORTS.1)?),
-            Addresses::V6(_) => Self::parse_v6(ip.udp_between(V6_PORTS.0, V6_PORTS.1)?),
+            Addresses::V4(_) => Self::parse_v4(ip.udp_to(67)?),
+            Addresses::V6(_) => Self::parse_v6(ip.udp_to(547)?),
         }
     }
 
@@ -160,8 +154,8 @@ impl<'a> Reply<'a> {
     #[inline]
     pub fn parse(ip: &Ip<'a>) -> Option<Self> {
         match ip.addresses {
-            Addresses::V4(_) => ip.udp_between(V4_PORTS.1, V4_PORTS.0).map(Self::V4),
-            Addresses::V6(_) => ip.udp_between(V6_PORTS.1, V6_PORTS.0).map(Self::V6),
+            Addresses::V4(_) => ip.udp_to(68).map(Self::V4),
+            Addresses::V6(_) => ip.udp_to(546).map(Self::V6),
         }
     }
 
@@ -206,11 +200,6 @@ fn v6_transaction(message: &[u8]) -> Option<u32> {
     array_at(message, 0).map(|word| u32::from_be_bytes(word) & 0xff_ffff)
 }
 
-/// The value of a DHCPv6 vendor option, after CableLabs' enterprise number.
-fn cablelabs(options: &[u8], code: u16) -> Option<&[u8]> {
-    long_options(options).find_map(|option| option.1.strip_prefix(&CABLELABS).filter(|_| option.0 == code))
-}
-
 fn v4_lease(message: &[u8]) -> Option<Ipv4Addr> {
     let is_ack = find(short_options(v4_options(message)?), V4_MESSAGE_TYPE)? == [V4_ACK] && message[0] == 2;
     array_at(message, 16).map(Ipv4Addr::from).filter(|address| is_ack && !address.is_unspecified())
@@ -224,34 +213,6 @@ fn v6_lease((code, value): (u16, &[u8])) -> Option<Ipv6Net> {
     };
     let net = Ipv6Net::new(Ipv6Addr::from(array_at(value, address_at)?), len).ok()?;
     (array_at(value, valid_lifetime_at)? != [0; 4] && len > 0).then(|| net.trunc())
-}
-
-fn v4_options(message: &[u8]) -> Option<&[u8]> {
-    message.get(V4_COOKIE_AT..)?.strip_prefix(&V4_COOKIE)
-}
-
-fn find<'a>(mut options: impl Iterator<Item = (u16, &'a [u8])>, code: u16) -> Option<&'a [u8]> {
-    options.find(|option| option.0 == code).map(|option| option.1)
-}
-
-/// Options with a one-byte code and length, up to the end marker or the first that overruns.
-fn short_options(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
-    iter::from_fn(move || match *bytes.split_off_first()? {
-        0 => Some((0, &[][..])),
-        255 => None,
-        code => {
-            let len = *bytes.split_off_first()?;
-            Some((code.into(), bytes.split_off(..len.into())?))
-        }
-    })
-}
-
-/// Options with a two-byte code and length.
-fn long_options(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
-    iter::from_fn(move || {
-        let header = bytes.split_off(..4)?;
-        Some((u16_at(header, 0)?, bytes.split_off(..u16_at(header, 2)?.into())?))
-    })
 }
 
 #[cfg(test)]

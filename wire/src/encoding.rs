@@ -4,6 +4,9 @@ use md5::{Digest, Md5};
 
 pub const CM_MIC: u8 = 6;
 pub const CMTS_MIC: u8 = 7;
+pub(crate) const EXTENSION: u8 = 43;
+/// The vendor ID that opens a TLV 43 whose content DOCSIS itself defines.
+pub(crate) const GENERAL_EXTENSION: [u8; 5] = [8, 3, 0xff, 0xff, 0xff];
 
 pub(crate) const HEADER_LEN: usize = 2;
 const PAD: u8 = 0;

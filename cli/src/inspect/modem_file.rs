@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 use sheath_daemon::host::time_of_day;
 use sheath_wire::mic::{self, Method};
 use sheath_wire::registration::Claims;
+use sheath_wire::reservation::Reservation;
 use sheath_wire::settings::Settings;
 use sheath_wire::tlv::{self, CM_MIC, CMTS_MIC, Tlv};
 
@@ -80,6 +81,8 @@ const SUMMARY: Columns = &[
     ("IPv4 addresses", "/settings/cpe_ipv4"),
     ("IPv6 addresses", "/settings/cpe_ipv6"),
     ("IPv6 prefixes", "/settings/cpe_ipv6_prefixes"),
+    ("Source group", "/reserved/group"),
+    ("Reserved prefixes", "/reserved/prefixes"),
     ("Filter groups", "/groups"),
 ];
 const TLVS: Columns =
@@ -101,13 +104,20 @@ pub(super) fn examine(bytes: &[u8], secret: Option<&str>) -> Result<Value, Strin
     }
     let describe = |tlv: &Tlv<'_>| json!({ "offset": tlv.offset, "type": tlv.kind, "length": tlv.value.len(), "name": name(tlv.kind) });
     let (settings, claims) = (Settings::from_tlvs(&tlvs), Claims::from_tlvs(&tlvs));
-    let fault = settings.as_ref().err().or(claims.as_ref().err()).map(ToString::to_string);
+    let reserved = Reservation::from_tlvs(&tlvs);
+    let fault = settings
+        .as_ref()
+        .err()
+        .or(claims.as_ref().err())
+        .or(reserved.as_ref().err())
+        .map(ToString::to_string);
     let claims = claims.unwrap_or_default();
     let mut found = json!({
         "type": "modem-configuration",
         "cm_mic_ok": cm_mic_ok,
         "fault": fault,
         "settings": settings.ok(),
+        "reserved": reserved.ok(),
         "timestamp": claims.timestamp,
         "timestamp_age": time_of_day().and_then(|now| claims.age(now)),
         "modem_ipv4": claims.ipv4,

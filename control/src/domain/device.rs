@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use sheath_dataplane::tables::{ModemId, Newcomer, OwnAddresses};
+use sheath_wire::reservation::Reservation;
 use sheath_wire::settings::Settings;
 use sheath_wire::{MacAddr, Said, Sid};
 
@@ -26,6 +27,7 @@ pub(super) struct Device {
     pub(super) ranging: Option<Ranging>,
     pub(super) stage: Stage,
     pub(super) settings: Settings,
+    pub(super) reservation: Reservation,
     pub(super) file: Option<Box<FileStatus>>,
     /// The longest PDU that it takes.
     pub(super) max_frame: Option<u16>,
@@ -62,6 +64,7 @@ impl Device {
             ranging: None,
             stage,
             settings,
+            reservation: Reservation::default(),
             file: None,
             max_frame: None,
             addresses: OwnAddresses::default(),

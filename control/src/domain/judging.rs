@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use sheath_dataplane::tables::OwnAddresses;
 use sheath_wire::registration::{self as reg, Claims};
+use sheath_wire::reservation::Reservation;
 use sheath_wire::settings::Settings;
 use sheath_wire::tlv::{self, Tlv};
 use sheath_wire::{MacAddr, Sid, mic};
@@ -28,6 +29,7 @@ pub(super) struct Application<'a> {
 
 pub(super) struct Approval {
     pub(super) settings: Settings,
+    pub(super) reservation: Reservation,
     pub(super) max_frame: Option<u16>,
     /// `None` without a shared secret.
     pub(super) file: Option<FileStatus>,
@@ -74,6 +76,7 @@ fn examine(
     let verified = (!secrets.is_empty()).then(|| mic::verify(tlvs, &secrets)).transpose()?;
     let counted = verified.as_ref().map_or(tlvs, |verified| &verified.counted);
     let (settings, claims) = (Settings::from_tlvs(counted)?, Claims::from_tlvs(counted)?);
+    let reservation = Reservation::from_tlvs(counted)?;
     check_age(services, &claims)?;
     let known = earlier.or(parts.roster.modem(mac).map(|modem| &modem.device));
     check_addresses(&claims, known.map(Device::own_addresses).unwrap_or_default())?;
@@ -92,7 +95,7 @@ fn examine(
         explicit_digest_wrong: verified.explicit_digest_wrong,
         ignored_tlvs: verified.ignored,
     });
-    Ok(Approval { settings, max_frame: claims.max_frame, file, ignored })
+    Ok(Approval { settings, reservation, max_frame: claims.max_frame, file, ignored })
 }
 
 /// MULPI 10.2.6.2. Without the time of day there is nothing to compare with.

@@ -22,6 +22,7 @@ use privacy::Privacy;
 use registration::Registrar;
 use roster::{Lapse, Roster};
 use sheath_dataplane::{Direction, Event, Inbound, Millis};
+use sheath_wire::lease::query::Answer;
 use sheath_wire::management::{BPKM_REQ, Management, REG_REQ, REG_REQ_MP};
 use sheath_wire::{MacAddr, Said};
 use signing::Signer;
@@ -98,6 +99,12 @@ impl Domain {
         let mut busy = self.parts.apply_sightings(services);
         busy |= (0..TURN).take_while(|_| self.handle_timer(services)).count() > 0;
         for _ in 0..TURN {
+            let Some(news) = services.tables.take_lease_news(self.index) else { break };
+            self.operate(services, |parts, services| parts.handle_lease_news(services, news));
+            services.tables.finish_lease_news(self.index);
+            busy = true;
+        }
+        for _ in 0..TURN {
             let Some(event) = services.tables.take_event(self.index) else { break };
             self.handle_event(services, event);
             busy = true;
@@ -125,6 +132,7 @@ impl Domain {
             self.handle_message(services, &inbound);
             busy = true;
         }
+        self.parts.subscribers.publish_reserved(services);
         busy
     }
 
@@ -150,6 +158,19 @@ impl Domain {
         })
     }
 
+    pub(crate) fn apply_source_policy(&mut self, services: &mut Services) {
+        self.operate(services, |parts, services| {
+            parts.subscribers.apply_source_policy(services, &parts.roster)
+        });
+    }
+
+    pub(crate) fn handle_lease_answer(&mut self, services: &mut Services, answer: &Answer) {
+        self.parts.apply_sightings(services);
+        self.operate(services, |parts, services| {
+            parts.subscribers.handle_answer(services, &parts.roster, answer)
+        });
+    }
+
     /// Returns false for a reset of a modem or SA that is not there.
     pub(crate) fn tune(&mut self, services: &mut Services, tuning: Tuning) -> bool {
         self.operate(services, |parts, services| {
@@ -157,9 +178,7 @@ impl Domain {
             match tuning {
                 Tuning::AuthLifetime(mac, seconds) => privacy.set_auth_lifetime(mac, seconds),
                 Tuning::TekLifetime(said, seconds) => privacy.set_tek_lifetime(said, seconds),
-                Tuning::MaxAddresses(mac, limit) => {
-                    subscribers.edit_policy(mac, |policy| policy.max_addresses = limit)
-                }
+                Tuning::MaxAddresses(mac, limit) => subscribers.set_limit(mac, limit),
                 Tuning::Active(mac, active) => subscribers.edit_policy(mac, |policy| policy.active = active),
                 Tuning::Learnable(mac, learnable) => {
                     subscribers.edit_policy(mac, |policy| policy.learnable = learnable)
@@ -172,7 +191,8 @@ impl Domain {
                 }
                 Tuning::ResetTeks(said) => return privacy.reset_teks(services, said),
                 Tuning::ResetHosts(mac) => {
-                    parts.forget_hosts(services, mac, false);
+                    parts.apply_sightings(services);
+                    parts.subscribers.reset(services, mac);
                     return parts.roster.modem(mac).is_some();
                 }
             }
@@ -287,6 +307,7 @@ impl Domain {
     ) -> T {
         let result = work(&mut self.parts, services);
         self.parts.settle(services);
+        self.parts.subscribers.publish_reserved(services);
         result
     }
 
@@ -319,7 +340,7 @@ impl Domain {
                 Some(Lapse::Retirement(sid)) => parts.end_retirement(services, sid),
                 None => {}
             },
-            Owner::Subscribers => parts.subscribers.handle_timer(services),
+            Owner::Subscribers => parts.subscribers.handle_timer(services, &parts.roster),
             Owner::Registrar => self.registrar.reassembly.forget_oldest(now),
             Owner::Signer => self.signer.fragments.forget_oldest(now),
             Owner::Link => parts.link.ask_for_next_hop(services),
@@ -338,10 +359,10 @@ impl Domain {
             }
             Event::Refused { sid, host, address, reason } => {
                 if let Some(modem) = parts.roster.user_of(sid) {
-                    parts.subscribers.note_refusal(services, modem.device.mac, host, address, reason);
+                    parts.subscribers.handle_refusal(services, modem, (host, address), reason);
                 }
             }
-            Event::Lease { host, net } => parts.handle_lease(services, host, net),
+            Event::Lease { host, net } => parts.handle_own_lease(host, net, false),
         });
     }
 

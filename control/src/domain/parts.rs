@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 
 use ipnet::IpNet;
+use sheath_dataplane::news::{LeaseNews, Step};
 use sheath_dataplane::tables::{self, Newcomer, Profile, Protection, Sighting, Stack};
 use sheath_wire::bpkm::Version;
 use sheath_wire::management::BPKM_RSP;
 use sheath_wire::packet::is_host_address;
+use sheath_wire::reservation::Reservation;
 use sheath_wire::settings::Settings;
 use sheath_wire::{MacAddr, Said, Sid};
 
@@ -218,7 +220,7 @@ impl Parts {
         let (mac, needs_no_proof) = (device.mac, !device.settings.privacy && !device.is_refused());
         let history = self.privacy.close(services, mac);
         let previous = self.roster.remove(services, mac);
-        let host_refusal = self.subscribers.close(services, mac);
+        let legacy = self.subscribers.close(services, mac);
         self.make_room(services, &device, &device.sids);
         // Only ranging shows that a modem has restarted, and will ask for a new address.
         if let Some(previous) = previous.as_ref().filter(|_| device.ranging.is_none()) {
@@ -226,7 +228,7 @@ impl Parts {
         }
         (device.retired, device.newcomer) = (Vec::new(), None);
         self.privacy.open(&device, history);
-        self.subscribers.open(services, &device, host_refusal);
+        self.subscribers.open(services, &device, legacy);
         self.roster.insert(services, device, previous.as_ref().map(|modem| modem.status_index));
         if let Some(Modem { device, refusal, .. }) = previous.map(|modem| *modem) {
             self.roster.note_refusal(mac, refusal);
@@ -271,19 +273,43 @@ impl Parts {
         self.stale.extend(self.roster.end_retirement(services, sid));
     }
 
-    /// A DHCP server confirmed an address for a modem or a host.
-    pub(super) fn handle_lease(&mut self, services: &mut Services, host: MacAddr, net: IpNet) {
-        self.apply_sightings(services);
+    /// A DHCP server confirmed an address, which matters here if it is for a modem itself.
+    pub(super) fn handle_own_lease(&mut self, host: MacAddr, net: IpNet, modem_asked: bool) {
         let Some(modem) = self.roster.modem(host).filter(|_| self.subscribers.modem_of(host) == Some(host))
         else {
-            return self.subscribers.handle_lease(services, &self.roster, host, net);
+            return;
         };
         // A clone may have asked for it, and must not take the modem's address away.
         let is_contested = modem.device.addresses.like(net.addr()).is_some()
             && self.roster.claims_to(host).any(|claim| claim.is_announced);
-        if net.prefix_len() == net.max_prefix_len() && is_host_address(net.addr()) && !is_contested {
+        let is_new = modem.device.addresses.like(net.addr()) != Some(net.addr());
+        if is_new
+            && net.prefix_len() == net.max_prefix_len()
+            && is_host_address(net.addr())
+            && (modem_asked || !is_contested)
+        {
             self.roster.set_address(host, net.addr());
             self.touch(host);
+        }
+    }
+
+    pub(super) fn handle_lease_news(&mut self, services: &mut Services, news: LeaseNews) {
+        self.apply_sightings(services);
+        let modem = match news.asker {
+            Some((id, sid)) => self.roster.user_of(sid).filter(|modem| modem.device.id == id),
+            None => self.subscribers.modem_of(news.host).and_then(|mac| self.roster.modem(mac)),
+        };
+        let Some(device) = modem.filter(|modem| modem.in_service).map(|modem| &modem.device) else { return };
+        match news.step {
+            _ if news.host != device.mac => {
+                self.subscribers.handle_news(services, &self.roster, device, news)
+            }
+            Step::Granted(grant, word)
+                if news.asker.is_some() && word.may_take && word.is_direct && grant.seconds != Some(0) =>
+            {
+                self.handle_own_lease(news.host, grant.net, true);
+            }
+            _ => {}
         }
     }
 
@@ -300,24 +326,26 @@ impl Parts {
         self.roster.leave_service(mac, services.now.millis);
         let sids = self.roster.modem(mac).map_or(&[][..], |modem| &modem.device.sids);
         services.tell(self.if_index, mac, sids, || Kind::Expired);
-        self.forget_hosts(services, mac, true);
+        self.apply_sightings(services);
+        self.subscribers.vacate(services, mac);
     }
 
     /// Registers a modem that has already authenticated. It keeps its keys, and loses what it had learned.
-    pub(super) fn reconfigure(&mut self, services: &mut Services, mac: MacAddr, settings: Settings) {
-        self.forget_hosts(services, mac, true);
+    pub(super) fn reconfigure(
+        &mut self,
+        services: &mut Services,
+        mac: MacAddr,
+        settings: Settings,
+        reservation: Reservation,
+    ) {
+        self.apply_sightings(services);
+        self.subscribers.vacate(services, mac);
         self.subscribers.apply_settings(services, mac, &settings);
-        self.roster.register(mac, settings);
+        self.roster.register(mac, settings, reservation);
         if self.roster.modem(mac).is_some_and(|modem| modem.in_service) {
             self.subscribers.provision(services, &self.roster, mac);
         }
         self.touch(mac);
-    }
-
-    /// Forgets what a modem has learned, and what was provisioned too if asked.
-    pub(super) fn forget_hosts(&mut self, services: &mut Services, mac: MacAddr, provisioned_too: bool) {
-        self.apply_sightings(services);
-        self.subscribers.forget(services, mac, provisioned_too);
     }
 
     /// Publishes what the upstream worker has learned. Returns whether there was anything.

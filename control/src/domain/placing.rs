@@ -50,6 +50,10 @@ fn check(parts: &Parts, services: &Services, placement: &Placement) -> Result<()
     // A modem older than DOCSIS 3.0 takes its primary SID for its SAID.
     let implied = (placement.ranging == Some(Ranging::Init)).then(|| sids[0].into());
     said.or(implied).iter().try_for_each(|&said| parts.check_said(mac, said))?;
+    placement.reserved.check()?;
+    if settings.is_none() && !placement.reserved.is_empty() {
+        return Err(Error::ReservedAlone);
+    }
     settings.iter().try_for_each(|settings| {
         settings.check()?;
         parts.check_unproven(services, mac, settings)?;
@@ -82,7 +86,7 @@ fn with_sid(parts: &Parts, mac: MacAddr, sid: Sid) -> Option<Target> {
 }
 
 fn add(parts: &mut Parts, services: &mut Services, placement: Placement) -> Result<(), Error> {
-    let Placement { mac, sids, settings, said, ranging, max_frame, .. } = placement;
+    let Placement { mac, sids, settings, said, ranging, max_frame, reserved, .. } = placement;
     let has_ranged = settings.is_none();
     let ranging = ranging.or(has_ranged.then(Default::default));
     let privacy = parts.eae(services, mac, ranging) == Eae::Required;
@@ -95,7 +99,7 @@ fn add(parts: &mut Parts, services: &mut Services, placement: Placement) -> Resu
         if has_ranged { Stage::Ranged } else { Stage::Registered },
         settings,
     );
-    (device.ranging, device.max_frame) = (ranging, max_frame);
+    (device.ranging, device.max_frame, device.reservation) = (ranging, max_frame, reserved);
     device.name_said(said);
     match has_ranged {
         true => parts.admit(services, Claim::announced(device)),
@@ -108,7 +112,9 @@ fn add(parts: &mut Parts, services: &mut Services, placement: Placement) -> Resu
 fn change_holder(parts: &mut Parts, services: &mut Services, placement: Placement) -> Result<(), Error> {
     let (mac, is_authorized) = (placement.mac, parts.privacy.is_authorized(placement.mac));
     let Some(old) = parts.roster.modem(mac).map(|modem| &modem.device) else { return Ok(()) };
-    let is_restated = |settings: &Settings| old.stage == Stage::Registered && old.settings == *settings;
+    let is_restated = |settings: &Settings| {
+        old.stage == Stage::Registered && old.settings == *settings && old.reservation == placement.reserved
+    };
     let stays = |settings: &Settings| {
         is_authorized && settings.privacy || is_restated(settings) && old.sids != placement.sids
     };
@@ -119,11 +125,11 @@ fn change_holder(parts: &mut Parts, services: &mut Services, placement: Placemen
         return Ok(());
     }
     let settings = placement.settings.clone().filter(|settings| !is_restated(settings));
-    let mut device = old.clone();
+    let (mut device, reserved) = (old.clone(), placement.reserved.clone());
     apply(parts, &mut device, Placement { settings: None, ..placement }, parts.protected(mac).is_some())?;
     parts.relocate(services, device);
     if let Some(settings) = settings {
-        parts.reconfigure(services, mac, settings);
+        parts.reconfigure(services, mac, settings, reserved);
     }
     Ok(())
 }
@@ -161,7 +167,7 @@ fn apply(
     placement: Placement,
     knows_said: bool,
 ) -> Result<(), Error> {
-    let Placement { mac, sids, settings, said, ranging, max_frame, .. } = placement;
+    let Placement { mac, sids, settings, said, ranging, max_frame, reserved, .. } = placement;
     let differs = |said: &Said| *said != device.said;
     if knows_said && said.filter(differs).is_some() {
         return Err(Error::SaidIsFixed(mac, device.said));
@@ -173,7 +179,8 @@ fn apply(
     (device.sids, device.ranging, device.max_frame) =
         (sids, ranging.or(device.ranging), max_frame.or(device.max_frame));
     if let Some(settings) = settings {
-        (device.stage, device.settings, device.file) = (Stage::Registered, settings, None);
+        (device.stage, device.settings, device.file, device.reservation) =
+            (Stage::Registered, settings, None, reserved);
     }
     Ok(())
 }

@@ -134,14 +134,18 @@ impl Registrar {
         approval: Approval,
         is_authentic: bool,
     ) {
-        let Approval { settings, max_frame, file, .. } = approval;
+        let Approval { settings, reservation, max_frame, file, .. } = approval;
         if is_authentic && settings.privacy {
             parts.roster.note_file(mac, file, max_frame);
-            return parts.reconfigure(services, mac, settings);
+            return parts.reconfigure(services, mac, settings, reservation);
         }
         let (holder, claim) =
             (holder_on(parts, mac, sid), claim_on(parts, mac, sid).filter(|_| !is_authentic));
-        let repeats = |device: &Device| device.stage == Stage::Registered && device.settings == settings;
+        let repeats = |device: &Device| {
+            device.stage == Stage::Registered
+                && device.settings == settings
+                && device.reservation == reservation
+        };
         // The MAC software's answer was lost or late, and what it has set up since must stay.
         let is_starting =
             parts.roster.modem(mac).is_some_and(|modem| !modem.in_service || modem.device.sid() != sid);
@@ -162,6 +166,7 @@ impl Registrar {
             Some(earlier) => Device { stage: Stage::Registered, settings, ..earlier.successor(services) },
             None => parts.device(services, mac, vec![sid], Stage::Registered, settings),
         };
+        device.reservation = reservation;
         (device.file, device.max_frame) = (file.map(Box::new), max_frame.or(device.max_frame));
         match is_authentic {
             true => parts.install(services, device),

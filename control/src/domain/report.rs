@@ -41,11 +41,17 @@ pub(super) fn describe(parts: &Parts, modem: &Modem, services: &Services) -> Opt
         filter_groups: policy.groups.0,
         hosts: holdings.served_hosts(),
         addresses: holdings.address_statuses(),
+        seconds_left: holdings.seconds_left(services.subscribers.silence(), services.now.millis),
+        is_shut: holdings.is_shut(),
+        source_group: device.reservation.group.clone(),
+        reserved: holdings.reserved.clone(),
+        source_discards: holdings.discards(),
+        refusal_holder: holdings.refusal.and_then(|(_, holder)| holder),
         downstream,
         upstream,
         history: History {
             registration_refusal: modem.refusal.clone(),
-            host_refusal: holdings.refusal,
+            host_refusal: holdings.refusal.map(|(refusal, _)| refusal),
             ..account.history.clone()
         },
         auth_lifetime: parts.privacy.auth_lifetime(Some(account)),

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use sheath_dataplane::{Millis, ModemTotals};
+use sheath_wire::reservation::Reservation;
 use sheath_wire::settings::Settings;
 use sheath_wire::{MacAddr, Said, Sid};
 
@@ -246,8 +247,9 @@ impl Roster {
         })
     }
 
-    pub(super) fn register(&mut self, mac: MacAddr, settings: Settings) {
+    pub(super) fn register(&mut self, mac: MacAddr, settings: Settings, reservation: Reservation) {
         let Some(modem) = self.modems.get_mut(&mac) else { return };
+        modem.device.reservation = reservation;
         (modem.device.stage, modem.device.settings, modem.refusal) = (Stage::Registered, settings, None);
     }
 

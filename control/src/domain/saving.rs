@@ -7,7 +7,7 @@ use sheath_wire::{MacAddr, Said, Sid};
 
 use super::device::{Device, Stage};
 use super::parts::Parts;
-use super::subscribers::Subscribers;
+use super::subscribers::{Holdings, Subscribers};
 use crate::certs::Issuers;
 use crate::config::Eae;
 use crate::records::{self, Clock, Record, Subject};
@@ -40,10 +40,11 @@ pub(super) fn record(parts: &Parts, subject: Subject, clock: Clock) -> Option<Re
     });
     parts.privacy.record_modem(mac, clock, &mut record);
     parts.subscribers.record_modem(mac, &mut record);
-    Some(Record::PlacedModem { if_index: parts.if_index, modem: record, placing: placing(&modem.device) })
+    let placing = placing(&modem.device, parts.subscribers.record_tenure(mac, clock));
+    Some(Record::PlacedModem { if_index: parts.if_index, modem: record, placing })
 }
 
-fn placing(device: &Device) -> records::Placing<'_> {
+fn placing(device: &Device, tenure: records::Tenure) -> records::Placing<'_> {
     let file = device.file.as_ref().map(|file| records::File {
         mic: &file.mic,
         secret: file.secret as u32,
@@ -57,6 +58,9 @@ fn placing(device: &Device) -> records::Placing<'_> {
         own_addresses: device.addresses.iter().collect(),
         max_frame: device.max_frame,
         file,
+        source_group: device.reservation.group.as_deref(),
+        reserved: device.reservation.prefixes.iter().map(|net| (net.addr(), net.prefix_len())).collect(),
+        tenure,
     }
 }
 
@@ -80,6 +84,12 @@ fn saved_device(
         explicit_digest_wrong: file.explicit_digest_wrong,
         ignored_tlvs: file.ignored_tlvs.into(),
     });
+    device.reservation.group = placing.source_group.map(String::from);
+    device.reservation.prefixes = placing
+        .reserved
+        .iter()
+        .map(|&(address, len)| ipnet::IpNet::new(address, len).ok())
+        .collect::<Option<_>>()?;
     let rangings = [Ranging::Init, Ranging::Bonded, Ranging::BondedEae];
     Some(Device {
         said: Said::new(placing.said)?,
@@ -175,8 +185,9 @@ fn restore_modem(
             "modem {mac} is restored without its keys, as it would no longer be authorized"
         ));
     }
-    Some(
-        parts.subscribers.restore_modem(services, &parts.roster, parts.roster.modem(mac)?, policy, saved)
-            && has_keys,
-    )
+    let modem = parts.roster.modem(mac)?;
+    let is_whole = parts.subscribers.restore_modem(services, &parts.roster, modem, policy, saved);
+    parts.subscribers.restore_tenure(services, modem, placing.map(|placing| &placing.tenure), clock);
+    let held = parts.subscribers.holdings(mac).map(Holdings::address_count);
+    Some(is_whole && has_keys && held == Some(saved.addresses.len()))
 }

@@ -11,11 +11,11 @@ use crate::frames::*;
 use crate::harness::*;
 use crate::peer::Peer;
 
-fn limited(max_cpe_ip: u16, active: bool, learnable: bool) -> Settings {
+pub(crate) fn limited(max_cpe_ip: u16, active: bool, learnable: bool) -> Settings {
     Settings { cpe_control: Some(CpeControl { max_cpe_ip, active, learnable }), ..Settings::default() }
 }
 
-fn lab_of(files: &[Settings]) -> Lab {
+pub(crate) fn lab_of(files: &[Settings]) -> Lab {
     let mut lab = Lab::new(Setup::default());
     for (number, settings) in files.iter().enumerate() {
         lab.bring_online(modem(number, settings));
@@ -38,7 +38,7 @@ fn each_row_of_the_mibs_table() {
         let mut lab = lab_of(std::slice::from_ref(&settings));
         let first = lab.up(0, &udp(1, "10.0.0.1"));
         assert_eq!(
-            (lab.up(0, &udp(1, "2001:db8::2")), lab.addresses(0).len()),
+            (lab.up(0, &udp(1, "10.0.0.2")), lab.addresses(0).len()),
             (second, learned),
             "{:?}",
             settings.cpe_control
@@ -70,7 +70,7 @@ fn the_limit_is_exact_within_one_burst_and_first_packets_are_kept() {
 
 #[test]
 fn a_modem_holds_1023_addresses() {
-    let mut lab = lab_of(&[limited(1023, true, true)]);
+    let mut lab = lab_of(&[Settings { max_cpe_ipv6: Some(1023), ..limited(1, true, true) }]);
     lab.plant.send(
         0,
         sid(1),
@@ -82,7 +82,8 @@ fn a_modem_holds_1023_addresses() {
 
 #[test]
 fn arp_and_neighbour_discovery_obey_the_source_check() {
-    let mut lab = lab_of(&[limited(2, true, true), limited(2, true, true)]);
+    let mut lab =
+        lab_of(&[Settings { max_cpe_ipv6: Some(1), ..limited(1, true, true) }, limited(2, true, true)]);
     assert_eq!(
         [lab.up(0, &arp(1, "10.0.0.1")), lab.up(0, &neighbour(1, "2001:db8::1", 135, "2001:db8::ff"))],
         [Ok(()); 2]
@@ -99,8 +100,12 @@ fn arp_and_neighbour_discovery_obey_the_source_check() {
 
 #[test]
 fn ipv6_has_its_own_limit_with_tlv_63_and_link_local_never_takes_the_shared_one() {
-    let mut lab =
-        lab_of(&[Settings { max_cpe_ipv6: Some(2), ..limited(1, true, true) }, limited(1, true, true)]);
+    let mut lab = Lab::new(Setup {
+        subscribers: SubscriberDefaults { active: true, max_cpe_ip: 1, ..Default::default() },
+        ..Setup::default()
+    });
+    lab.bring_online(modem(0, &Settings { max_cpe_ipv6: Some(2), ..Settings::default() }));
+    lab.bring_online(modem(1, &Settings::default()));
     let results = ["fe80::1", "2001:db8::1", "2001:db8::2", "10.0.0.1", "10.0.0.2"]
         .map(|ip| lab.up(0, &udp(1, ip)).is_ok());
     assert_eq!(results, [true, true, false, true, false]);
@@ -172,7 +177,10 @@ fn field_case_8_a_full_table_never_blocks_dhcp_and_a_reset_lets_the_new_router_i
             assert_eq!(lab.up(0, &frame), Ok(()));
         }
         assert_eq!(lab.down(&ack(host(2), "10.0.0.2", "10.0.0.2")), Ok(vec![(0, true)]));
-        assert_eq!(lab.down(&to_host(host(2), "10.0.0.2", UDP, b"x")), Err(MacLimit));
+        assert_eq!(
+            lab.down(&to_host(host(2), "10.0.0.2", UDP, b"x")),
+            Err([AddressLimit, MacLimit][usize::from(limit)])
+        );
         assert!(lab.up(0, &udp(2, "10.0.0.2")).is_err());
         lab.cmts.reset_hosts(lab.plant.modem(0).mac()).unwrap();
         assert_eq!(lab.up(0, &udp(2, "10.0.0.2")).is_ok(), limit == 1);
@@ -211,7 +219,7 @@ fn field_case_9_provisioned_addresses_work_without_learning_and_outrank_it() {
     Peer::new(identity(1), sid(2)).register(&mut lab, &provisioned, SECRET);
     assert_eq!(lab.addresses(0).len(), 3, "a registration alone proves nothing");
     lab.bring_online(modem(1, &provisioned));
-    assert_eq!((lab.addresses(0), lab.status(1).max_cpe_ip), (vec!["10.0.0.7".into()], 3));
+    assert_eq!((lab.addresses(0), lab.status(1).max_cpe_ip), (vec!["10.0.0.7".into()], 1));
     for ip in ["10.0.0.1", "2001:db8::1", "2001:db8:1::5", "2001:db8:1:ffff::9"] {
         assert_eq!([lab.up(1, &udp(2, ip)), lab.up(0, &udp(1, ip))], [Ok(()), Err(AddressTaken)], "{ip}");
     }
@@ -311,4 +319,15 @@ fn a_subscriber_cannot_send_a_lease_and_a_full_table_leaves_dhcpv6_its_neighbour
     assert_eq!(lab.up(0, &neighbour(2, "fe80::2", 136, "fe80::2")), Ok(()));
     assert!(lab.down(&to_host(host(2), "fe80::2", Transport::Raw(ICMPV6), &[135; 24])).is_ok());
     assert_eq!(lab.up(0, &neighbour(2, "fe80::2", 136, "2001:db8::2")), Err(MacLimit));
+}
+
+#[test]
+fn a_limit_of_0_stops_everything_unless_ipv6_was_asked_for() {
+    for (max_cpe_ipv6, expected) in [(None, Err(AddressLimit)), (Some(4), Ok(()))] {
+        let mut lab = lab_of(&[Settings { max_cpe_ipv6, ..limited(0, true, true) }]);
+        assert_eq!(
+            ["10.0.0.1", "2001:db8::1"].map(|ip| lab.up(0, &udp(1, ip))),
+            [Err(AddressLimit), expected]
+        );
+    }
 }

@@ -4,12 +4,15 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use sheath_wire::MacAddr;
 use sheath_wire::arp::Arp;
-use sheath_wire::packet::{ICMPV6, Transport};
+use sheath_wire::packet::{Datagram, ICMPV6, Transport};
 
 use crate::harness::*;
 
 pub(crate) const DISCOVER: u8 = 1;
+pub(crate) const REQUEST: u8 = 3;
+pub(crate) const DECLINE: u8 = 4;
 pub(crate) const ACK: u8 = 5;
+pub(crate) const NAK: u8 = 6;
 pub(crate) const RELEASE: u8 = 7;
 
 pub(crate) fn octets(address: &str) -> [u8; 4] {
@@ -91,4 +94,79 @@ pub(crate) fn arp(number: u16, ip: &str) -> Vec<u8> {
 pub(crate) fn sent_by(source: MacAddr, mut frame: Vec<u8>) -> Vec<u8> {
     frame[6..12].copy_from_slice(&source.0);
     frame
+}
+
+/// A DHCPv6 option.
+pub(crate) fn option(code: u16, value: &[u8]) -> Vec<u8> {
+    [&code.to_be_bytes(), &(value.len() as u16).to_be_bytes(), value].concat()
+}
+
+/// An IA Address or IA Prefix option.
+pub(crate) fn lease_option(net: &str, seconds: u32) -> Vec<u8> {
+    let lifetimes = [seconds / 2, seconds].map(u32::to_be_bytes).concat();
+    match net.parse::<ipnet::Ipv6Net>() {
+        Ok(net) => option(26, &[&lifetimes[..], &[net.prefix_len()], &net.addr().octets()].concat()),
+        Err(_) => option(5, &[&net.parse::<Ipv6Addr>().unwrap().octets()[..], &lifetimes].concat()),
+    }
+}
+
+/// A DHCPv6 message with an IA_NA for each address and an IA_PD for each prefix.
+pub(crate) fn dhcpv6(kind: u8, transaction: u8, leases: &[(&str, u32)]) -> Vec<u8> {
+    let association = |&(net, seconds): &(&str, u32)| {
+        option(if net.contains('/') { 25 } else { 3 }, &[vec![0; 12], lease_option(net, seconds)].concat())
+    };
+    [kind, 0, 0, transaction].into_iter().chain(leases.iter().flat_map(association)).collect()
+}
+
+pub(crate) fn link_local(number: u16) -> String {
+    host(number).link_local().to_string()
+}
+
+pub(crate) fn up_v6(number: u16, message: &[u8]) -> Vec<u8> {
+    let (source, servers) =
+        ((host(number), host(number).link_local().into()), "33:33:00:01:00:02".parse().unwrap());
+    let destination = (servers, "ff02::1:2".parse().unwrap());
+    Datagram { source, destination, tos: 0, transport: Transport::Udp(546, 547) }.to_frame(message)
+}
+
+pub(crate) fn down_v6(number: u16, message: &[u8]) -> Vec<u8> {
+    to_host(host(number), &link_local(number), Transport::Udp(547, 546), message)
+}
+
+pub(crate) fn request(number: u16, address: &str) -> Dhcp {
+    Dhcp { transaction: number.into(), ..Dhcp::new(REQUEST, host(number)).with(50, &octets(address)) }
+}
+
+/// The DHCPACK to [`request`].
+pub(crate) fn grant(number: u16, address: &str, seconds: u32) -> Dhcp {
+    let ack = Dhcp::new(ACK, host(number)).with(51, &seconds.to_be_bytes());
+    Dhcp { transaction: number.into(), yiaddr: octets(address), ..ack }
+}
+
+impl Lab {
+    /// A host behind a modem asks for an address or prefix of either family, and a server grants it.
+    pub(crate) fn lease(&mut self, modem: usize, number: u16, net: &str, seconds: u32) {
+        let (question, answer) = match net.contains(':') {
+            true => (up_v6(number, &dhcpv6(3, 1, &[])), down_v6(number, &dhcpv6(7, 1, &[(net, seconds)]))),
+            false => (request(number, net).up("0.0.0.0"), grant(number, net, seconds).down(net)),
+        };
+        self.up(modem, &question).unwrap();
+        self.to_hosts.clear();
+        self.inject_downstream(std::slice::from_ref(&answer));
+        self.settle();
+        assert!(
+            self.to_hosts
+                .iter()
+                .any(|arrival| arrival.modem == modem && arrival.frame == answer && arrival.encrypted)
+        );
+    }
+
+    /// A modem's addresses and prefixes, other than link-local ones.
+    pub(crate) fn routable(&self, modem: usize) -> Vec<String> {
+        self.addresses(modem).into_iter().filter(|address| !address.starts_with("fe80")).collect()
+    }
+
+    pub(crate) fn seconds_left(&self, modem: usize) -> Vec<u64> {
+        self.status(modem).seconds_left.into_values().collect()
+    }
 }

@@ -11,6 +11,7 @@ use rand::rngs::StdRng;
 use sheath_control::certs::{Certificate, Source, Trust, TrustStore};
 use sheath_control::config::{Admission, Config, DomainConfig, PrivacyPolicy, SubscriberDefaults};
 use sheath_control::restart::Run;
+use sheath_control::sources::SourcePolicy;
 use sheath_control::status::{DomainStatus, ModemStatus};
 use sheath_control::{Cmts, Error, Now, Placement};
 use sheath_dataplane::DropReason;
@@ -88,6 +89,7 @@ pub(crate) struct Arrival {
 pub(crate) struct Setup {
     pub(crate) privacy: PrivacyPolicy,
     pub(crate) admission: Admission,
+    pub(crate) sources: SourcePolicy,
     pub(crate) subscribers: SubscriberDefaults,
     pub(crate) impairment: Impairment,
     pub(crate) mtu: usize,
@@ -102,6 +104,7 @@ impl Default for Setup {
         Self {
             privacy: PrivacyPolicy::default(),
             admission: Admission::default(),
+            sources: SourcePolicy::default(),
             subscribers,
             impairment: Impairment::default(),
             mtu: 1500,
@@ -178,6 +181,7 @@ impl Setup {
         let (writer, mut readers) = tables::create(layout).unwrap();
         let mut cmts = Cmts::new(self.config(), trust, writer, StdRng::seed_from_u64(seed), Now::default());
         cmts.set_admission(self.admission.clone());
+        cmts.set_source_policy(self.sources.clone());
         (cmts, readers.remove(0))
     }
 }
@@ -388,6 +392,8 @@ impl Lab {
     pub(crate) fn down(&mut self, frame: &[u8]) -> Result<Vec<(usize, bool)>, DropReason> {
         self.to_hosts.clear();
         let outcome = self.outcome(|lab| lab.inject_downstream(&[frame.to_vec()]));
+        // Sheath's own probes may go out meanwhile.
+        self.to_hosts.retain(|arrival| arrival.frame[6..12] != CMTS.0);
         assert!(self.to_hosts.iter().all(|arrival| arrival.frame == frame && outcome.is_ok()));
         outcome.map(|()| self.to_hosts.iter().map(|arrival| (arrival.modem, arrival.encrypted)).collect())
     }

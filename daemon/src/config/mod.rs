@@ -8,6 +8,7 @@ mod schema;
 mod secret;
 mod snmp;
 mod source;
+mod sources;
 mod subscribers;
 
 use std::collections::HashSet;
@@ -18,6 +19,7 @@ pub use schema::{BINDINGS, KernelChoice, Metrics};
 use schema::{CoreSet, KeyStateDir, WorkerCores};
 use sheath_control::config::{Admission, Config};
 use sheath_control::provisioning::Provisions;
+use sheath_control::sources::SourcePolicy;
 use sheath_dataplane::cipher::Kernel;
 pub use snmp::Snmp;
 use source::Source;
@@ -36,6 +38,7 @@ pub struct Settings {
     pub fixed: Fixed,
     pub provisions: Provisions,
     pub admission: Admission,
+    pub sources: SourcePolicy,
     pub snmp: Option<Snmp>,
     pub warnings: Vec<String>,
 }
@@ -65,6 +68,7 @@ impl Settings {
             domains::resolve(&source, &file.domain, &privacy::policy(&source, &file.privacy)?)?;
         let subscribers = subscribers::defaults(&source, &file.submgt)?;
         let filters = subscribers::filters(&source, &file.submgt, &mut warnings)?;
+        let sources = sources::resolve(&source, &file.submgt, &mut warnings)?;
         let max_hosts = source.optional("submgt.max_hosts", file.submgt.max_hosts, 1..=4_000_000)?;
         let kernel =
             file.dpdk.kernel.kernel().check().map_err(|cause| source.mistake("dpdk.kernel", cause))?;
@@ -139,6 +143,7 @@ impl Settings {
             fixed,
             provisions: Provisions { config, trust, filters, multicast, system },
             admission,
+            sources,
             snmp,
             warnings,
         })

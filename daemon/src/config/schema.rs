@@ -204,6 +204,20 @@ pub(super) struct Submgt {
     pub(super) ageing: Option<i64>,
     pub(super) default_groups: std::collections::BTreeMap<String, GroupId>,
     pub(super) filter: Vec<Filter>,
+    pub(super) verify_source: bool,
+    pub(super) dhcp_servers: Vec<String>,
+    pub(super) source_groups: std::collections::BTreeMap<String, Vec<String>>,
+    pub(super) lease_query: Option<LeaseQuery>,
+    pub(super) move_after: Option<i64>,
+    pub(super) resolution_rate: Option<i64>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct LeaseQuery {
+    pub(super) servers: Vec<std::net::IpAddr>,
+    pub(super) sources: Vec<std::net::IpAddr>,
+    pub(super) rate: Option<i64>,
 }
 
 /// The keys of `default_groups`, in the order of TLV 37.

@@ -36,6 +36,10 @@ pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>
             let has_next_hop =
                 cmts.domains().any(|domain| domain.if_index == modem.if_index && domain.next_hop.is_some());
             let mut answer = json!(modem);
+            answer["addresses"] = addresses(&modem).collect();
+            if let Some(refusal) = answer["host_refusal"].as_object_mut() {
+                refusal.insert("holder".into(), json!(modem.refusal_holder));
+            }
             answer["diagnosis"] = diagnose(&modem, has_next_hop).into();
             return now(answer);
         }
@@ -49,10 +53,14 @@ pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>
         }
         Request::Filters => return later(filters(cmts)),
         Request::Cpe => {
-            let modems: Vec<_> = cmts.modems().filter(|modem| !modem.addresses.is_empty()).collect();
-            return later(Box::new(
-                move || json!({ "addresses": modems.iter().flat_map(addresses).collect::<Vec<_>>() }),
-            ));
+            let modems: Vec<_> = cmts
+                .modems()
+                .filter(|modem| !modem.addresses.is_empty() || !modem.reserved.is_empty())
+                .collect();
+            return later(Box::new(move || {
+                let reserved: Vec<_> = modems.iter().flat_map(reserved).collect();
+                json!({ "addresses": modems.iter().flat_map(addresses).collect::<Vec<_>>(), "reserved": reserved })
+            }));
         }
         Request::Certs => {
             let provisioned: Vec<_> = cmts
@@ -164,8 +172,15 @@ fn addresses(modem: &ModemStatus) -> impl Iterator<Item = Value> {
     modem.addresses.iter().map(|address| {
         let mut row = json!(address);
         (row["if_index"], row["modem"]) = (json!(modem.if_index), json!(modem.mac));
+        row["seconds_left"] = json!(modem.seconds_left.get(&address.address));
         row
     })
+}
+
+fn reserved(modem: &ModemStatus) -> impl Iterator<Item = Value> {
+    modem.reserved.iter().map(
+        |net| json!({ "if_index": modem.if_index, "modem": modem.mac, "address": net, "origin": "reserved" }),
+    )
 }
 
 fn directions(domain: &DomainStatus) -> [(Direction, &Totals); 2] {

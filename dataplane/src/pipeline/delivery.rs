@@ -3,7 +3,7 @@
 use sheath_wire::mac::Kind;
 use sheath_wire::management::{BPKM_REQ, Management, REG_ACK, REG_REQ, REG_REQ_MP};
 use sheath_wire::packet::Content;
-use sheath_wire::{KeySeq, MacAddr, Said, Sid, dhcp, signed};
+use sheath_wire::{KeySeq, MacAddr, Said, Sid, signed};
 
 use super::admission::{Refusal, admit};
 use super::{Buffer, CONTROL_BURST, Output};
@@ -130,11 +130,6 @@ impl Delivery {
     fn check_subscriber(&mut self, view: &View<'_>, modem: &Modem, frame: &[u8]) -> Result<(), DropReason> {
         let (host, policy) = (MacAddr::at(frame, 6).ok_or(DropReason::TooShort)?, &modem.profile.policy);
         let content = Content::parse(frame).map_err(|_| DropReason::BadPacket)?;
-        // Another domain on the same network would believe it.
-        if matches!(&content, Content::Ip(ip) if dhcp::Reply::parse(ip).is_some_and(|reply| reply.confirms_lease()))
-        {
-            return Err(DropReason::DhcpServer);
-        }
         let host_type =
             admit(view, modem, self.cmts, host, &content).map_err(|Refusal(reason, address)| {
                 let sid = modem.profile.sid;

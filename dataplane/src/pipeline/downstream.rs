@@ -6,15 +6,15 @@ use sheath_wire::checksum::CRC_LEN;
 use sheath_wire::dhcp::HostType;
 use sheath_wire::mac::{self, CLEAR_PREFIX, Element, Kind, Privacy};
 use sheath_wire::management::{self, Management};
-use sheath_wire::packet::{Content, Ip};
-use sheath_wire::{KeySeq, MacAddr, Said, Sid, dhcp, signed};
+use sheath_wire::packet::{Content, Ip, NEIGHBOUR_SOLICITATION};
+use sheath_wire::{KeySeq, MacAddr, Said, Sid, lease, signed};
 
 use super::depi::Depi;
-use super::{BATCH, Buffer, CONTROL_BURST, Link, Output, check_frame_len, prefetch_all};
+use super::{BATCH, Buffer, CONTROL_BURST, Link, Output, check_frame_len, prefetch_all, snooping};
 use crate::cipher::{Crc, Engine, Kernel, Schedule, Unsupported};
 use crate::tables::{Modem, ModemId, Protection, View, prefetch};
 use crate::tap::{Summary, Trace};
-use crate::{Direction, DropReason, Event, Stage};
+use crate::{Direction, DropReason, Stage};
 
 /// How many frames ahead of the CRC their bytes are fetched.
 const LOOKAHEAD: usize = 3;
@@ -38,9 +38,16 @@ struct Verdict<'a> {
     passes: bool,
     /// Whatever becomes of it, a newcomer gets a clear copy.
     is_awaited: bool,
+    /// This modem gets a copy too, under its own key.
+    visitor: Option<&'a Modem>,
 }
 
 impl Verdict<'_> {
+    #[inline]
+    fn privacy(&self) -> Privacy {
+        Privacy { element: Element::Down, key: Some(self.sequence), id: self.said }
+    }
+
     #[cold]
     fn trace(&self, view: &View<'_>, frame: &[u8], decision: Result<(), DropReason>) -> Trace {
         Trace {
@@ -83,6 +90,12 @@ impl Downstream {
             && let Some(arp) = queues.arp.pop().and_then(|frame| cable.copy(&frame))
         {
             cable.send(arp);
+        }
+        if !queues.probes.is_empty()
+            && let Some((id, sid, probe)) = queues.probes.pop()
+            && let Some(modem) = view.modem(sid).filter(|modem| modem.profile.id == id)
+        {
+            self.send_alone(view, Some(modem), &probe, cable);
         }
         for _ in 0..queues.outbound.len().min(view.next_hop().map_or(0, |_| CONTROL_BURST)) {
             let sent = match queues.outbound.pop() {
@@ -149,28 +162,32 @@ impl Downstream {
         self.depi.send(view, None, pdu, cable)
     }
 
-    /// Sends a clear copy of an answer that a device awaits as it boots under a modem's name.
+    /// Sends one frame outside a batch: to a modem, or else in the clear.
     #[cold]
-    fn send_to_newcomer<O: Output>(
-        &mut self,
-        view: &View<'_>,
-        verdict: &Verdict<'_>,
-        frame: &[u8],
-        cable: &mut O,
-    ) {
-        let copy = cable.copy(frame).ok_or(DropReason::NoBuffer);
-        let sent = copy.and_then(|copy| self.send_clear(view, Kind::Packet, copy, cable));
+    fn send_alone<O: Output>(&mut self, view: &View<'_>, modem: Option<&Modem>, frame: &[u8], cable: &mut O) {
+        let destination = MacAddr::at(frame, 0).unwrap_or_default();
+        let mut verdict = Verdict { modem: modem.map(|modem| modem.profile.sid), ..Verdict::default() };
+        let keyed = match modem.filter(|modem| modem.profile.protection != Protection::Clear) {
+            Some(Modem { profile, said, .. }) => {
+                choose_key(view, profile.sid.into(), *said, Some(profile.id), &mut verdict)
+            }
+            None => Ok(()),
+        };
+        let sent = keyed.and_then(|()| {
+            let mut pdu = cable.copy(frame).ok_or(DropReason::NoBuffer)?;
+            append_crc(self.crc, &mut pdu)?;
+            self.engine
+                .encrypt(verdict.schedule.map(|schedule| (schedule, &mut pdu.bytes_mut()[CLEAR_PREFIX..])));
+            add_header(&mut pdu, Kind::Packet, verdict.schedule.map(|_| verdict.privacy()))?;
+            self.depi.send(view, verdict.modem, pdu, cable)
+        });
         match sent {
-            Ok(()) => view.counters(Direction::Downstream).forwarded(None, verdict.destination, frame.len()),
-            Err(reason) => view.counters(Direction::Downstream).dropped(None, reason),
+            Ok(()) => view.counters(Direction::Downstream).forwarded(verdict.modem, destination, frame.len()),
+            Err(reason) => view.counters(Direction::Downstream).dropped(verdict.modem, reason),
         }
         if let Some(tap) = view.tap {
-            view.trace(
-                tap,
-                Direction::Downstream,
-                verdict.modem,
-                Trace { key: None, ..verdict.trace(view, frame, sent) },
-            );
+            let traced = verdict.modem.or_else(|| view.mac_hint(destination));
+            view.trace(tap, Direction::Downstream, traced, verdict.trace(view, frame, sent));
         }
     }
 
@@ -210,7 +227,10 @@ impl Downstream {
                 );
             }
             if verdict.is_awaited {
-                self.send_to_newcomer(view, verdict, frame.bytes(), cable);
+                self.send_alone(view, None, frame.bytes(), cable);
+            }
+            if verdict.visitor.is_some() {
+                self.send_alone(view, verdict.visitor, frame.bytes(), cable);
             }
             match decision.and_then(|()| append_crc(self.crc, frame)) {
                 Ok(()) => verdict.passes = true,
@@ -229,10 +249,10 @@ impl Downstream {
             frames.drain(..count).zip(&*verdicts).filter(|(_, verdict)| verdict.passes)
         {
             let len = frame.bytes().len() - CRC_LEN;
-            let privacy = Privacy { element: Element::Down, key: Some(verdict.sequence), id: verdict.said };
+
             // Two calls, so that each is compiled for its own length of header.
             let framed = match verdict.schedule {
-                Some(_) => add_header(&mut frame, Kind::Packet, Some(privacy)),
+                Some(_) => add_header(&mut frame, Kind::Packet, Some(verdict.privacy())),
                 None => add_header(&mut frame, Kind::Packet, None),
             };
             match framed.and_then(|()| self.depi.send(view, verdict.modem, frame, cable)) {
@@ -270,41 +290,57 @@ fn decide<'a>(view: &View<'a>, frame: &[u8], verdict: &mut Verdict<'a>) -> Resul
         Receiver::Host(host_type) | Receiver::DhcpOnly(host_type) => Some(host_type),
     };
     let ip = ip_of(frame)?;
-    let dhcp = ip.as_ref().and_then(dhcp::Reply::parse);
     if matches!(receiver, Receiver::DhcpOnly(_))
-        && dhcp.is_none()
-        && !ip.is_some_and(|ip| ip.is_neighbour_discovery())
+        && !ip.is_some_and(|ip| lease::is_for_a_client(&ip) || ip.is_neighbour_discovery())
     {
-        return Err(DropReason::MacLimit);
+        return Err(if modem.is_shut() { DropReason::AddressLimit } else { DropReason::MacLimit });
     }
     if let (true, Some(ip)) = (profile.policy.active, &ip) {
         view.filter(profile.policy.groups.group(host, Direction::Downstream), ip)?;
     }
-    if let (Some(reply), Some(ip), false) = (&dhcp, &ip, verdict.is_awaited) {
-        snoop(view, reply, destination, ip.destination());
+    match &ip {
+        Some(ip) if ip.is_to_a_dhcp_port() => follow_dhcp(view, ip, verdict),
+        _ => Ok(()),
     }
-    Ok(())
 }
 
 /// Whether a frame to a modem's own address answers a newcomer. That does not depend on the modem's keys or filters.
 #[cold]
 fn is_awaited(view: &View<'_>, modem: &Modem, frame: &[u8]) -> bool {
-    let awaited = Content::parse(frame)
+    match Content::parse(frame)
         .ok()
-        .filter(|content| modem.newcomers().any(|newcomer| newcomer.awaits(content)));
-    if let Some(Content::Ip(ip)) = awaited
-        && let Some(reply) = dhcp::Reply::parse(&ip)
+        .filter(|content| modem.newcomers().any(|newcomer| newcomer.awaits(content)))
     {
-        snoop(view, &reply, modem.profile.mac, ip.destination());
+        Some(Content::Ip(ip)) => snooping::check_server(view, &ip)
+            .map(|()| snooping::note_confirmed(view, modem.profile.mac, &ip))
+            .is_ok(),
+        awaited => awaited.is_some(),
     }
-    awaited.is_some()
+}
+
+/// A DHCP answer also goes to the modem behind which its host has just turned up.
+#[cold]
+fn follow_dhcp<'a>(view: &View<'a>, ip: &Ip<'_>, verdict: &mut Verdict<'a>) -> Result<(), DropReason> {
+    snooping::check_server(view, ip)?;
+    if !verdict.is_awaited {
+        verdict.visitor = snooping::note_answer(view, verdict.destination, ip);
+    }
+    Ok(())
 }
 
 /// As in DOCSIS, broadcasts and groups that no map covers go to every modem in the clear.
 fn decide_multicast<'a>(view: &View<'a>, frame: &[u8], verdict: &mut Verdict<'a>) -> Result<(), DropReason> {
-    let Some(ip) = ip_of(frame)? else { return Ok(()) };
-    if let Some(reply) = dhcp::Reply::parse(&ip) {
-        snoop(view, &reply, MacAddr::BROADCAST, ip.destination());
+    let resolve = |target: IpAddr| view.may_resolve(target).then_some(()).ok_or(DropReason::ResolutionRate);
+    let ip = match Content::parse(frame).map_err(|_| DropReason::BadPacket)? {
+        Content::Ip(ip) => ip,
+        Content::Arp(arp) if !arp.is_reply => return resolve(arp.target_ip.into()),
+        Content::Arp(_) | Content::Other => return Ok(()),
+    };
+    if ip.icmpv6_type() == Some(NEIGHBOUR_SOLICITATION) {
+        resolve(ip.neighbour_target().map_or(ip.destination(), IpAddr::V6))?;
+    }
+    if ip.is_to_a_dhcp_port() {
+        follow_dhcp(view, &ip, verdict)?;
     }
     let said = view.multicast().and_then(|map| map.find(ip.destination()));
     said.map_or(Ok(()), |said| choose_key(view, said, said, None, verdict))
@@ -360,31 +396,6 @@ fn choose_key<'a>(
     schedule.prefetch();
     (verdict.schedule, verdict.said, verdict.sequence) = (Some(schedule), said.get(), sequence);
     Ok(())
-}
-
-/// Believes only a reply that is addressed as a server or relay on the link would address it. A forged one
-/// that was routed here can reach only an address that its sender's accomplice already has.
-#[cold]
-fn snoop(view: &View<'_>, reply: &dhcp::Reply<'_>, to_mac: MacAddr, to_ip: IpAddr) {
-    let host = reply.client().unwrap_or(to_mac);
-    let modem = view.mac_hint(host).and_then(|sid| view.modem(sid)).filter(|modem| modem.profile.mac == host);
-    let newcomer =
-        modem.and_then(|modem| modem.newcomers().find(|newcomer| newcomer.asked_for(reply, to_ip)));
-    reply.for_each_lease(|net| {
-        let on_link = match to_ip {
-            IpAddr::V4(to) => {
-                to.is_broadcast() || to_ip == net.addr() && (to_mac == host || to_mac.is_group())
-            }
-            IpAddr::V6(to) => to.is_unicast_link_local(),
-        };
-        match newcomer {
-            _ if !on_link => {}
-            Some(_) if net.prefix_len() < net.max_prefix_len() => {}
-            Some(newcomer) => newcomer.set_lease(net.addr()),
-            // If the ring is full, the host's address is learned from its traffic instead.
-            None => _ = view.queues().events.push(Event::Lease { host, net }),
-        }
-    });
 }
 
 #[inline(always)]

@@ -2,10 +2,12 @@
 
 mod admission;
 mod bursts;
+mod claims;
 mod deframer;
 mod delivery;
 mod depi;
 mod downstream;
+mod snooping;
 mod upstream;
 
 use std::net::Ipv4Addr;

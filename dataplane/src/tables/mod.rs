@@ -1,24 +1,33 @@
 //! The tables that the control thread writes and the workers read, with the rings between the two.
 
+mod exchanges;
 mod index;
 mod journal;
 mod keys;
 mod modem;
+mod pace;
 mod publish;
+mod sources;
 mod stack;
 mod view;
 mod writer;
 
 use std::sync::atomic::{self, AtomicBool, AtomicU64};
 
+pub(crate) use exchanges::Exchange;
+use exchanges::Exchanges;
 use index::Index;
+pub(crate) use journal::Granted;
 use journal::Journal;
 pub use journal::Sighting;
 pub use keys::{Keys, MulticastMap};
-pub use modem::{Bindings, Host, Modem, Policy, Profile, Protection, is_exclusive};
+pub use modem::{Bindings, Host, Modem, NOT_SEEN, Policy, Profile, Protection, is_exclusive};
+use pace::Pace;
 use publish::Slot;
 pub(crate) use publish::prefetch;
 use sheath_wire::{GroupId, Sid};
+use sources::Reserved;
+pub use sources::{Guard, SourceRules};
 pub(crate) use stack::Objection;
 pub use stack::{Newcomer, OwnAddresses, Stack};
 pub use view::{Reader, View};
@@ -48,13 +57,16 @@ pub struct Layout {
 pub fn create(layout: Layout) -> Result<(Writer, Vec<Reader>), Unsupported> {
     layout.kernel.check()?;
     let domains = (0..layout.domains).map(|_| Domain::new(layout.max_hosts)).collect();
-    let (publisher, subscribers) =
-        publish::share(Tables { domains, groups: slots(), tap: Slot::default() }, layout.workers);
+    let (publisher, subscribers) = publish::share(
+        Tables { domains, groups: slots(), tap: Slot::default(), source_rules: Slot::default() },
+        layout.workers,
+    );
     Ok((Writer::new(publisher, layout), subscribers.into_iter().map(Reader).collect()))
 }
 
 struct Tables {
     tap: Slot<Tap>,
+    source_rules: Slot<SourceRules>,
     domains: Box<[Domain]>,
     groups: Box<[Slot<Group>; GroupId::MAX.index() + 1]>,
 }
@@ -82,7 +94,14 @@ struct Domain {
     hosts_full: AtomicBool,
     /// Zero until it is known.
     next_hop: AtomicU64,
-    journal: Journal,
+    reserved: Slot<Reserved>,
+    journal: Journal<Sighting>,
+    grants: Journal<Granted>,
+    exchanges: Exchanges,
+    /// By direction and primary SID.
+    dhcp_paces: [Box<[Pace; SIDS]>; 2],
+    /// For addresses that no modem holds, and for those that one does.
+    resolution_paces: [Pace; 2],
     queues: Queues,
     counters: [Counters; 2],
 }
@@ -99,7 +118,12 @@ impl Domain {
             prefix_lengths: Default::default(),
             hosts_full: AtomicBool::new(false),
             next_hop: AtomicU64::new(0),
+            reserved: Slot::default(),
             journal: Journal::new(),
+            grants: Journal::new(),
+            exchanges: Exchanges::new(),
+            dhcp_paces: [slots(), slots()],
+            resolution_paces: Default::default(),
             queues: Queues::new(),
             counters: [Counters::new(), Counters::new()],
         }

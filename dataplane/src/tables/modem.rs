@@ -11,6 +11,7 @@ use sheath_wire::settings::MAX_ADDRESSES;
 use sheath_wire::{GroupId, MAX_FRAME, MacAddr, Said, Sid};
 use smallvec::SmallVec;
 
+use super::sources::Guard;
 use super::stack::{Newcomer, Stack};
 use crate::address::address_bits;
 use crate::modem_id::ModemId;
@@ -72,6 +73,11 @@ impl Policy {
         (allowance, limit.into())
     }
 
+    /// Whether a limit of 0 stops every address like this one.
+    pub(crate) fn forbids(&self, address: IpAddr) -> bool {
+        self.active && self.allowance(address).1 == 0
+    }
+
     /// Whether `address` can join the addresses that `used` counts for each allowance.
     pub fn has_room(&self, used: [usize; 2], address: IpAddr) -> bool {
         let (allowance, limit) = self.allowance(address);
@@ -109,6 +115,13 @@ pub struct Host {
     pub dhcp_only: bool,
 }
 
+/// In place of the time at which a lease was last used: it has not been since its modem registered. Until it is,
+/// it takes no room.
+pub const NOT_SEEN: Millis = u32::MAX as Millis * 1000;
+
+/// An IPv6 address that has been silent for this long gives way to its host's next.
+const REPLACEABLE_AFTER: Millis = 3000;
+
 /// When something was last used, in seconds. The upstream worker advances it.
 #[derive(Debug)]
 pub(crate) struct Seen(AtomicU32);
@@ -137,6 +150,13 @@ struct HeldAddress {
     seen: Seen,
 }
 
+impl HeldAddress {
+    fn address(&self) -> IpAddr {
+        std::net::Ipv6Addr::from_bits(u128::from(self.bits[1]) << 64 | u128::from(self.bits[0]))
+            .to_canonical()
+    }
+}
+
 /// A modem as the workers see it. The usual few hosts and addresses lie inside it.
 #[derive(Debug)]
 #[repr(C, align(64))]
@@ -152,8 +172,14 @@ pub struct Modem {
     pub(crate) used: [usize; 2],
     /// Sightings before this position in the journal have been taken into account.
     pub(crate) journal_position: u64,
-    /// Out of line, since few frames need it.
-    stack: Option<Box<Stack>>,
+    rare: Option<Box<Rare>>,
+}
+
+/// Out of line, since few frames need it.
+#[derive(Debug, Default)]
+struct Rare {
+    stack: Stack,
+    guard: Guard,
 }
 
 const _: () = assert!(size_of::<Modem>() <= 256);
@@ -172,7 +198,7 @@ impl Modem {
             profile,
             said,
             max_frame,
-            stack: None,
+            rare: None,
             hosts,
             addresses,
             prefixes,
@@ -199,15 +225,67 @@ impl Modem {
     }
 
     #[must_use]
-    pub fn with_stack(self, stack: Stack) -> Self {
-        let is_empty =
-            stack.addresses.iter().next().is_none() && !stack.must_be_legacy && stack.newcomers.is_empty();
-        Self { stack: (!is_empty).then(|| stack.into()), ..self }
+    pub fn with_stack(mut self, stack: Stack) -> Self {
+        self.rare.get_or_insert_default().stack = stack;
+        self
+    }
+
+    /// It also hides whatever a limit of 0 forbids, so that the path for known hosts need not ask.
+    #[must_use]
+    pub fn with_guard(mut self, guard: Guard) -> Self {
+        let reserved = guard.reserved.iter().filter(|net| net.prefix_len() > 0);
+        self.prefixes.extend(reserved.map(|&net| (net, Seen::at(0))));
+        self.rare.get_or_insert_default().guard = guard;
+        let (policy, is_shut) = (self.profile.policy, self.is_shut());
+        let is_open = |address| !is_shut && !policy.forbids(address);
+        self.addresses.retain(|held| is_open(held.address()));
+        self.prefixes.retain(|(net, _)| is_open(net.addr()));
+        self.hosts.iter_mut().for_each(|(host, _)| host.dhcp_only |= is_shut);
+        self
     }
 
     #[inline]
     pub(crate) fn stack(&self) -> Option<&Stack> {
-        self.stack.as_deref()
+        self.rare.as_ref().map(|rare| &rare.stack)
+    }
+
+    pub(crate) fn guard(&self) -> Option<&Guard> {
+        self.rare.as_ref().map(|rare| &rare.guard)
+    }
+
+    /// Whether a limit of 0 stops all of its subscribers' traffic.
+    pub fn is_shut(&self) -> bool {
+        let Policy { active, max_addresses, max_ipv6, .. } = self.profile.policy;
+        active
+            && max_addresses == 0
+            && (max_ipv6.unwrap_or(0) == 0 || self.guard().is_some_and(|guard| guard.zero_stops_all))
+    }
+
+    /// How many of the addresses that each allowance counts are [`NOT_SEEN`].
+    pub(crate) fn idle(&self) -> [usize; 2] {
+        let addresses = self.addresses.iter().map(|held| (held.address(), &held.seen));
+        let all = addresses.chain(self.prefixes.iter().map(|(net, seen)| (net.addr(), seen)));
+        let mut idle = [0; 2];
+        all.filter(|(_, seen)| seen.time() == NOT_SEEN)
+            .for_each(|(address, _)| idle[self.profile.policy.allowance(address).0] += 1);
+        idle
+    }
+
+    /// How many of a host's learned IPv6 addresses would give way to `new`.
+    pub(crate) fn replaceable(&self, host: MacAddr, new: IpAddr, now: Millis) -> usize {
+        let allowance = |address| self.profile.policy.allowance(address).0;
+        let is_silent = |old| self.address(old).is_some_and(|seen| seen.time() + REPLACEABLE_AFTER <= now);
+        let learned = self.guard().into_iter().flat_map(|guard| &guard.replaceable);
+        learned
+            .filter(|&&(owner, old)| {
+                new.is_ipv6() && owner == host && allowance(old) == allowance(new) && is_silent(old)
+            })
+            .count()
+    }
+
+    /// The length of its longest reserved prefix that covers `address`.
+    pub(crate) fn reserves(&self, address: IpAddr) -> Option<u8> {
+        self.guard()?.reserved.iter().filter(|net| net.contains(&address)).map(IpNet::prefix_len).max()
     }
 
     pub(crate) fn newcomers(&self) -> impl Iterator<Item = &Newcomer> {
@@ -262,7 +340,7 @@ impl Modem {
     }
 }
 
-/// Whether holding `net` keeps other modems from it. No MIC covers TLV 61, so a prefix wider than any one
+/// Whether holding `net` keeps other modems from it. A prefix wider than any one
 /// subscriber's only lets its modem use the addresses in it that nobody holds.
 pub fn is_exclusive(net: IpNet) -> bool {
     net.addr().is_ipv4() || net.prefix_len() >= 48

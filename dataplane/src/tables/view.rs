@@ -9,7 +9,9 @@ use sheath_wire::packet::Ip;
 use sheath_wire::{GroupId, MacAddr, Said, Sid};
 
 use super::publish::{Pinned, Subscriber, prefetch};
-use super::{Domain, Keys, Modem, ModemId, MulticastMap, Sighting, Tables};
+use super::{
+    Domain, Exchanges, Granted, Keys, Modem, ModemId, MulticastMap, Pace, Sighting, SourceRules, Tables,
+};
 use crate::classifier::Action;
 use crate::counters::Counters;
 use crate::queues::{Queues, Rejected};
@@ -27,12 +29,13 @@ impl Reader {
         let (index, domain) = (domain, &pinned.state().domains[domain]);
         let tap = pinned.load(&pinned.state().tap).filter(|tap| tap.watches(index));
         // Read before any table, so that a sighting is always in the tables or in the journal after this.
-        let journal_start = domain.journal.applied();
+        let (journal_start, grants_start) = (domain.journal.applied(), domain.grants.applied());
         work(&View {
             pinned: &pinned,
             domain,
             index,
             journal_start,
+            grants_start,
             now,
             tap,
             last_filter: None.into(),
@@ -46,6 +49,7 @@ pub struct View<'a> {
     pinned: &'a Pinned<'a, Tables>,
     domain: &'a Domain,
     journal_start: u64,
+    grants_start: u64,
     pub(crate) now: Millis,
     lap_start: Cell<u64>,
     /// The domain's place in the tables.
@@ -84,13 +88,65 @@ impl<'a> View<'a> {
 
     /// Whether the tables give `address` to another modem than `asker`.
     pub(crate) fn held_by_another(&self, address: IpAddr, asker: ModemId) -> bool {
+        self.holders(address).any(|holder| holder.profile.id != asker)
+    }
+
+    /// Whether a MAC address is that of another modem than `asker`, or of one of its hosts.
+    pub(crate) fn mac_is_anothers(&self, mac: MacAddr, asker: ModemId) -> bool {
+        let holder =
+            self.mac_hint(mac).and_then(|sid| self.modem(sid)).filter(|other| other.profile.id != asker);
+        holder.is_some_and(|other| other.profile.mac == mac || other.host(mac).is_some())
+            || self.sightings().any(|(_, new)| new.modem != asker && new.host.mac == mac)
+    }
+
+    pub(crate) fn source_rules(&self) -> Option<&'a SourceRules> {
+        self.pinned.load(&self.pinned.state().source_rules)
+    }
+
+    /// Whether `address` is in a prefix that is reserved for some modem.
+    pub(crate) fn is_reserved(&self, address: IpAddr) -> bool {
+        self.pinned.load(&self.domain.reserved).is_some_and(|reserved| reserved.contains(address))
+    }
+
+    pub(crate) fn exchanges(&self) -> &'a Exchanges {
+        &self.domain.exchanges
+    }
+
+    pub(crate) fn dhcp_pace(&self, direction: Direction, sid: Sid) -> &'a Pace {
+        &self.domain.dhcp_paces[direction as usize][sid.index()]
+    }
+
+    /// Returns the position after it, if there is room.
+    pub(crate) fn note_grant(&self, granted: &Granted) -> Option<u64> {
+        self.domain.grants.append(self.grants_start, granted)
+    }
+
+    /// Whether a server has given `address` to a modem, and the tables may not say so yet.
+    pub(crate) fn was_just_granted(&self, address: IpAddr, modem: ModemId) -> bool {
+        self.domain
+            .grants
+            .since(self.grants_start)
+            .any(|(_, new)| new.modem == modem && new.net.contains(&address))
+    }
+
+    /// Whether every modem may be asked who has `target`. A scan of unused addresses cannot use up the rate of the rest.
+    pub(crate) fn may_resolve(&self, target: IpAddr) -> bool {
+        self.source_rules().and_then(|rules| rules.resolution_rate).is_none_or(|rate| {
+            let (rate, is_held) = (u64::from(rate.max(1)), self.holders(target).next().is_some());
+            self.domain.resolution_paces[usize::from(is_held)].allows(self.now, 1_000_000 / rate, rate)
+        })
+    }
+
+    /// The modems that the tables give `address` to, alone or in a prefix.
+    pub(crate) fn holders(&self, address: IpAddr) -> impl Iterator<Item = &'a Modem> {
         let in_use =
             |len: u8| self.domain.prefix_lengths[usize::from(len / 64)].load(Acquire) >> (len % 64) & 1 == 1;
-        let prefixes = (1..128).filter(|&len| address.is_ipv6() && in_use(len));
-        let nets =
-            prefixes.filter_map(|len| Some(IpNet::new(address, len).ok()?.trunc())).chain([address.into()]);
+        let prefixes = (1..128).filter(move |&len| address.is_ipv6() && in_use(len));
+        let nets = prefixes
+            .filter_map(move |len| Some(IpNet::new(address, len).ok()?.trunc()))
+            .chain([address.into()]);
         nets.filter_map(|net| self.modem(self.domain.addresses.find(self.domain.addresses.key_of(net))?))
-            .any(|holder| holder.profile.id != asker && holder.address(address).is_some())
+            .filter(move |holder| holder.address(address).is_some())
     }
 
     /// Sightings that may not be in the tables yet, oldest first, each with its position.
@@ -100,12 +156,13 @@ impl<'a> View<'a> {
 
     /// Returns false if there is no room to learn anything.
     pub(crate) fn learn(&self, sighting: &Sighting) -> bool {
-        !self.domain.hosts_full.load(Relaxed) && self.domain.journal.append(self.journal_start, sighting)
+        !self.domain.hosts_full.load(Relaxed)
+            && self.domain.journal.append(self.journal_start, sighting).is_some()
     }
 
     /// Notes a modem's first address of some kind, which takes no room among the hosts.
     pub(crate) fn learn_own(&self, sighting: &Sighting) -> bool {
-        self.domain.journal.append(self.journal_start, sighting)
+        self.domain.journal.append(self.journal_start, sighting).is_some()
     }
 
     /// Runs a packet through a filter group, and counts the rule that decides.

@@ -10,8 +10,9 @@ use sheath_wire::mac::Kind;
 use sheath_wire::{GroupId, MacAddr, Said, Sid};
 
 use super::publish::Publisher;
-use super::{Domain, Keys, Layout, Modem, ModemId, MulticastMap, Sighting, Tables};
+use super::{Domain, Keys, Layout, Modem, ModemId, MulticastMap, Reserved, Sighting, SourceRules, Tables};
 use crate::classifier::{Group, Matches, RuleIndex, Rules};
+use crate::news::LeaseNews;
 use crate::queues::Rejected;
 use crate::tap::{Summary, Tap};
 use crate::{Direction, DropReason, Event, Inbound, ModemTotals, Totals};
@@ -23,12 +24,21 @@ pub struct Writer {
     matches: HashMap<GroupId, Arc<Matches>>,
     /// For each domain, the position of the next sighting to take.
     taken: Vec<u64>,
+    /// For each domain, the end of the grants whose news has been taken.
+    settled: Vec<u64>,
     last_id: u64,
 }
 
 impl Writer {
     pub(super) fn new(publisher: Publisher<Tables>, layout: Layout) -> Self {
-        Self { publisher, layout, matches: HashMap::new(), taken: vec![0; layout.domains], last_id: 0 }
+        Self {
+            publisher,
+            layout,
+            matches: HashMap::new(),
+            taken: vec![0; layout.domains],
+            settled: vec![0; layout.domains],
+            last_id: 0,
+        }
     }
 
     pub fn layout(&self) -> Layout {
@@ -75,6 +85,33 @@ impl Writer {
             domain.prefix_lengths[usize::from(len / 64)].fetch_or(1 << (len % 64), Release);
         }
         domain.addresses.set(domain.addresses.key_of(net), sid)
+    }
+
+    pub fn set_source_rules(&mut self, rules: SourceRules) {
+        self.publisher.replace(|tables| &tables.source_rules, Some(Arc::new(rules)));
+    }
+
+    /// Keeps every modem out of these prefixes, except those whose [`super::Guard`] has them.
+    pub fn set_reserved(&mut self, domain: usize, prefixes: impl Iterator<Item = IpNet>) {
+        self.publisher
+            .replace(|tables| &tables.domains[domain].reserved, Some(Arc::new(Reserved::new(prefixes))));
+    }
+
+    /// The next step of a subscriber's DHCP. Publish what it changes before [`Self::finish_lease_news`].
+    pub fn take_lease_news(&mut self, domain: usize) -> Option<LeaseNews> {
+        let news = self.domain(domain).queues.leases.pop()?;
+        self.settled[domain] = news.settles.unwrap_or(self.settled[domain]);
+        Some(news)
+    }
+
+    /// Tells the workers that the tables now cover all the news taken.
+    pub fn finish_lease_news(&mut self, domain: usize) {
+        self.domain(domain).grants.mark_applied(self.settled[domain]);
+    }
+
+    /// Queues a frame of [`sheath_wire::packet::probe`] for a modem. Probes are repeated, so a full ring loses little.
+    pub fn send_probe(&mut self, domain: usize, modem: ModemId, sid: Sid, frame: &[u8]) {
+        let _ = frame.try_into().map(|frame| self.domain(domain).queues.probes.push((modem, sid, frame)));
     }
 
     /// Stops or resumes learning in a domain.

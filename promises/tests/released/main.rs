@@ -1,7 +1,13 @@
 //! Every Rust path that commit e88d54c offered, one module for each crate. The test is that this compiles.
 //!
 //! The lists describe the release and never change. An error here means that a user's program has broken too.
-#![allow(dead_code, unused_imports, non_local_definitions, clippy::type_complexity)]
+#![allow(
+    dead_code,
+    unused_imports,
+    non_local_definitions,
+    clippy::type_complexity,
+    clippy::extra_unused_lifetimes
+)]
 
 /// These fields can be read, and have these types.
 macro_rules! fields {

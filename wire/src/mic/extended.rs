@@ -1,11 +1,8 @@
 //! TLV 43.6, which says how the extended MIC was made (MULPI C.1.1.18.1.6).
 
 use super::{Algorithm, Error, Method};
-use crate::encoding::{self as tlv, CM_MIC, CMTS_MIC, Tlv};
+use crate::encoding::{self as tlv, CM_MIC, CMTS_MIC, EXTENSION, GENERAL_EXTENSION, Tlv};
 
-pub(super) const EXTENSION: u8 = 43;
-/// The vendor ID that opens a TLV 43 whose content DOCSIS itself defines.
-const GENERAL: [u8; 5] = [8, 3, 0xff, 0xff, 0xff];
 const PARAMETERS: u8 = 6;
 const ALGORITHM: u8 = 1;
 const BITMAP: u8 = 2;
@@ -58,7 +55,7 @@ impl<'a> Extended<'a> {
             [other] => return Err(Error::Unsupported(other)),
             _ => return Err(Error::Malformed("43.6.1")),
         };
-        let fields_at = tlv::HEADER_LEN + GENERAL.len() + parameters.offset + tlv::HEADER_LEN;
+        let fields_at = tlv::HEADER_LEN + GENERAL_EXTENSION.len() + parameters.offset + tlv::HEADER_LEN;
         Ok(Self {
             algorithm,
             bitmap: bitmap.ok_or(Error::Missing("43.6.2"))?.value,
@@ -106,7 +103,7 @@ pub(super) fn put(out: &mut Vec<u8>, algorithm: Algorithm, types: &[u8], explici
     let mut parameters = vec![ALGORITHM, 1, algorithm as u8];
     tlv::put(&mut parameters, BITMAP, &bitmap);
     explicit.into_iter().for_each(|digest| tlv::put(&mut parameters, DIGEST, digest));
-    let mut value = GENERAL.to_vec();
+    let mut value = GENERAL_EXTENSION.to_vec();
     tlv::put(&mut value, PARAMETERS, &parameters);
     tlv::put(out, EXTENSION, &value);
 }
@@ -122,7 +119,7 @@ pub(super) fn lacks_vendor(tlv: &Tlv<'_>) -> bool {
 }
 
 fn general<'a>(tlv: &Tlv<'a>) -> Option<&'a [u8]> {
-    tlv.value.strip_prefix(&GENERAL).filter(|_| tlv.kind == EXTENSION)
+    tlv.value.strip_prefix(&GENERAL_EXTENSION).filter(|_| tlv.kind == EXTENSION)
 }
 
 fn bit(kind: u8) -> u8 {

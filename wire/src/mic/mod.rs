@@ -11,8 +11,8 @@ use md5::Md5;
 use serde::{Serialize, Serializer};
 use subtle::ConstantTimeEq;
 
-use self::extended::{EXTENSION, Extended};
-use crate::encoding::{self as tlv, CM_MIC, CMTS_MIC, Tlv};
+use self::extended::Extended;
+use crate::encoding::{self as tlv, CM_MIC, CMTS_MIC, EXTENSION, Tlv};
 
 const DIGEST_LEN: usize = 16;
 /// The standard puts TLV 59 under the legacy MIC, but a widely used encoder leaves it out.

@@ -1,10 +1,12 @@
 //! A subscriber's Ethernet frame, read as far as filters and source checks need.
 
 mod build;
+mod neighbour;
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 
 pub use build::{Datagram, Transport};
+pub use neighbour::probe;
 
 use crate::arp::{self, Arp};
 use crate::{array_at, u16_at};
@@ -12,6 +14,7 @@ use crate::{array_at, u16_at};
 pub const ETHERTYPE_IPV4: u16 = 0x0800;
 pub const ETHERTYPE_ARP: u16 = arp::ETHERTYPE;
 pub const ETHERTYPE_IPV6: u16 = 0x86dd;
+const ICMP: u8 = 1;
 pub const IGMP: u8 = 2;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
@@ -20,7 +23,6 @@ pub const ROUTER_SOLICITATION: u8 = 133;
 pub const NEIGHBOUR_SOLICITATION: u8 = 135;
 pub const NEIGHBOUR_ADVERTISEMENT: u8 = 136;
 
-const MULTICAST_LISTENER: [u8; 3] = [131, 132, 143];
 const VLAN_TAGS: [u16; 3] = [0x8100, 0x88a8, 0x9100];
 /// Smaller values of the EtherType field are 802.3 lengths.
 const MIN_ETHERTYPE: u16 = 0x0600;
@@ -127,6 +129,25 @@ impl<'a> Ip<'a> {
             | (self.fragment_offset == 1) & (self.protocol == TCP)
     }
 
+    /// The destination port, if this is the start of a UDP datagram.
+    #[inline]
+    pub fn udp_destination(&self) -> Option<u16> {
+        u16_at(self.payload, 2).filter(|_| (self.protocol == UDP) & (self.fragment_offset == 0))
+    }
+
+    /// The UDP payload, if the datagram goes to `port`.
+    #[inline]
+    pub(crate) fn udp_to(&self, port: u16) -> Option<&'a [u8]> {
+        self.payload.get(8..).filter(|_| self.udp_destination() == Some(port))
+    }
+
+    /// Whether it is UDP to a port of DHCP or DHCPv6. It takes no branch on TCP against UDP, which cannot be predicted.
+    #[inline(always)]
+    pub fn is_to_a_dhcp_port(&self) -> bool {
+        let port = u16_at(self.payload, 2).unwrap_or(0);
+        ((port.wrapping_sub(67) < 2) | (port.wrapping_sub(546) < 2)) && self.udp_destination().is_some()
+    }
+
     /// The UDP payload, if the datagram goes from one given port to the other.
     #[inline]
     pub fn udp_between(&self, source: u16, destination: u16) -> Option<&'a [u8]> {
@@ -139,48 +160,6 @@ impl<'a> Ip<'a> {
     pub fn icmpv6_type(&self) -> Option<u8> {
         let is_icmpv6 = matches!(self.addresses, Addresses::V6(_)) && self.protocol == ICMPV6;
         self.payload.first().copied().filter(|_| is_icmpv6 && self.fragment_offset == 0)
-    }
-
-    /// Whether it is a router or neighbour solicitation or advertisement.
-    pub fn is_neighbour_discovery(&self) -> bool {
-        matches!(self.icmpv6_type(), Some(ROUTER_SOLICITATION..=NEIGHBOUR_ADVERTISEMENT))
-    }
-
-    /// Whether it is a solicitation, a neighbour advertisement or a listener report, as an IPv6 host sends to get
-    /// and keep an address.
-    pub fn prepares_an_address(&self) -> bool {
-        self.icmpv6_type().is_some_and(|kind| {
-            MULTICAST_LISTENER.contains(&kind)
-                || matches!(kind, ROUTER_SOLICITATION | NEIGHBOUR_SOLICITATION | NEIGHBOUR_ADVERTISEMENT)
-        })
-    }
-
-    /// The address that a neighbour advertisement claims.
-    pub fn advertised(&self) -> Option<IpAddr> {
-        self.neighbour_target()
-            .filter(|_| self.icmpv6_type() == Some(NEIGHBOUR_ADVERTISEMENT))
-            .map(IpAddr::V6)
-    }
-
-    /// Whether neighbour discovery gives its readers another link-layer address than `mac`, or could.
-    pub fn points_away_from(&self, mac: crate::MacAddr) -> bool {
-        let mut options = match self.icmpv6_type() {
-            Some(ROUTER_SOLICITATION) => self.payload.get(8..),
-            Some(NEIGHBOUR_SOLICITATION | NEIGHBOUR_ADVERTISEMENT) => self.payload.get(24..),
-            _ => return false,
-        };
-        while let Some(rest @ &[kind, len @ 1..=255, ..]) = options {
-            if matches!(kind, 1 | 2) && crate::MacAddr::at(rest, 2) != Some(mac) {
-                return true;
-            }
-            options = rest.get(8 * usize::from(len)..);
-        }
-        options != Some(&[])
-    }
-
-    /// The target of a neighbour solicitation or advertisement.
-    pub fn neighbour_target(&self) -> Option<Ipv6Addr> {
-        array_at(self.payload, 8).map(Ipv6Addr::from)
     }
 
     #[inline]

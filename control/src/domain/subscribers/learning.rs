@@ -1,56 +1,20 @@
-//! How hosts and addresses come to a modem and leave it: provisioning, traffic, DHCP and silence.
+//! How hosts and addresses come to a modem and leave it, other than by DHCP: provisioning, traffic and time.
 
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use sheath_dataplane::tables::{Host, Sighting};
+use sheath_dataplane::tables::{Host, NOT_SEEN, Sighting};
+use sheath_dataplane::{DropReason, Millis};
 use sheath_wire::MacAddr;
-use sheath_wire::packet::is_host_address;
 
 use super::Subscribers;
-use super::holdings::{self, AddressRow};
+use super::holdings::{self, AddressRow, Holdings};
+use crate::domain::device::Device;
 use crate::domain::roster::{Modem, Roster};
 use crate::services::Services;
-use crate::status::Origin;
+use crate::status::{HostRefusal, Origin};
 
 impl Subscribers {
-    /// A DHCP server's word outranks learning, but not provisioning.
-    pub(in crate::domain) fn handle_lease(
-        &mut self,
-        services: &mut Services,
-        roster: &Roster,
-        host: MacAddr,
-        net: IpNet,
-    ) {
-        let Some(device) = self.modem_of(host).and_then(|mac| roster.modem(mac)).map(|modem| &modem.device)
-        else {
-            return;
-        };
-        let mac = device.mac;
-        let Some(holdings) = self.holdings.get_mut(&mac) else { return };
-        let may_learn =
-            holdings.policy.learnable && holdings.host(host).is_some_and(|row| !row.host.dhcp_only);
-        let overlapping = self.overlapping(net);
-        if !is_host_address(net.addr()) || overlapping.iter().any(|held| held.2 == Origin::Provisioned) {
-            return;
-        }
-        for (held, owner, _) in overlapping.into_iter().filter(|held| held.1 != mac || net.contains(&held.0))
-        {
-            self.release_addresses(services, owner, |row| row.net == held);
-        }
-        if may_learn {
-            // A host has one IPv4 lease at a time.
-            let is_superseded = |row: &AddressRow| {
-                row.origin == Origin::Leased && row.host == Some(host) && row.net.addr().is_ipv4()
-            };
-            self.release_addresses(services, mac, |row| net.addr().is_ipv4() && is_superseded(row));
-            if let Some(victim) = self.least_used_learned(mac, net.addr()) {
-                self.release_addresses(services, mac, |row| row.net == victim);
-            }
-            self.take_address(services, device, net, Origin::Leased, Some(host));
-        }
-    }
-
     /// Points a modem's own address at it. Only a modem in service may take it from another's host.
     pub(in crate::domain) fn take_own_mac(
         &mut self,
@@ -71,55 +35,53 @@ impl Subscribers {
     pub(in crate::domain) fn provision(&mut self, services: &mut Services, roster: &Roster, mac: MacAddr) {
         let Some(device) = roster.modem(mac).map(|modem| &modem.device) else { return };
         for &host in &device.settings.cpe_macs {
-            self.take_host(
-                services,
-                device,
-                Host { mac: host, host_type: Default::default(), dhcp_only: false },
-                true,
-            );
+            // A host that two files name stays until it is seen behind the other modem.
+            let holder = self.modem_of(host).and_then(|holder| self.holdings(holder));
+            if !holder
+                .is_some_and(|holder| holder.hosts.iter().any(|row| row.host.mac == host && row.provisioned))
+            {
+                self.move_host(services, device, host);
+            }
         }
+        self.provision_addresses(services, device, true);
+        self.reserve(services, device);
+        self.resume_leases(services, device);
+    }
+
+    /// Takes those of a modem's provisioned addresses that it lacks and can have.
+    pub(super) fn provision_addresses(&mut self, services: &mut Services, device: &Device, warns: bool) {
+        let mac = device.mac;
         for net in holdings::provisioned(&device.settings) {
-            let overlapping = self.overlapping(net).into_iter().filter(|held| held.1 != mac);
+            let is_held =
+                |&(owner, origin): &(MacAddr, Origin)| owner == mac && origin == Origin::Provisioned;
+            if self.nets.get(&net).is_some_and(is_held) {
+                continue;
+            }
+            let overlapping = self.overlapping(net).into_iter().filter(|held| held.1 != mac || held.0 == net);
             let (fixed, movable): (Vec<_>, Vec<_>) =
                 overlapping.partition(|held| held.2 == Origin::Provisioned);
             if let Some((held, owner, _)) = fixed.first() {
-                services.warn(format_args!(
-                    "{net} is provisioned for modem {mac}, but modem {owner} has {held} and keeps it"
-                ));
+                warns.then(|| {
+                    services.warn(format_args!(
+                        "{net} is provisioned for modem {mac}, but modem {owner} has {held} and keeps it"
+                    ))
+                });
                 continue;
             }
             movable
                 .into_iter()
                 .for_each(|(held, owner, _)| self.release_addresses(services, owner, |row| row.net == held));
-            if !self.take_address(services, device, net, Origin::Provisioned, None) {
+            let is_taken = self.holdings(mac).is_some_and(|holdings| holdings.row(net).is_some())
+                || self.take_address(
+                    services,
+                    device,
+                    AddressRow::new(net, Origin::Provisioned, None, services.now.millis),
+                );
+            if warns && !is_taken {
                 services
                     .warn(format_args!("there is no room for {net}, which is provisioned for modem {mac}"));
             }
         }
-    }
-
-    /// Forgets the silent hosts and addresses of one modem whose time has come.
-    pub(in crate::domain) fn handle_timer(&mut self, services: &mut Services) {
-        let now = services.now.millis;
-        let Some((mac, lifetime)) = self.ageing.pop_due(now).zip(services.subscribers.silence()) else {
-            return;
-        };
-        let Some(holdings) = self.holdings.get_mut(&mac) else { return };
-        holdings.refresh_last_seen();
-        let addresses = holdings
-            .addresses
-            .iter()
-            .filter(|row| row.origin != Origin::Provisioned)
-            .map(|row| row.last_seen);
-        let hosts = holdings.hosts.iter().filter(|row| !row.provisioned).map(|row| row.last_seen);
-        if let Some(next) = addresses.chain(hosts).map(|seen| seen + lifetime).filter(|&due| due > now).min()
-        {
-            self.ageing.set(mac, next);
-        }
-        self.release_addresses(services, mac, |row| {
-            row.origin != Origin::Provisioned && row.last_seen + lifetime <= now
-        });
-        self.release_hosts(services, mac, |row| !row.provisioned && row.last_seen + lifetime <= now);
     }
 
     /// Records a host that the upstream worker has admitted.
@@ -130,22 +92,110 @@ impl Subscribers {
         sighting: Sighting,
     ) {
         let Some(device) = modem.in_service.then_some(&modem.device) else { return };
-        let net = sighting.address.map(IpNet::from).filter(|&net| self.overlapping(net).is_empty());
+        let (host, now) = (sighting.host.mac, services.now.millis);
+        let is_free =
+            |net: &IpNet| self.overlapping(*net).is_empty() && self.reserver(*net, device.mac).is_none();
+        let row = sighting
+            .address
+            .map(IpNet::from)
+            .filter(is_free)
+            .map(|net| AddressRow::new(net, Origin::Learned, Some(host), now));
+        let row = row.filter(|row| row.is_link_local() || !services.sources.rules.verify);
+        let gives_way = |old: &AddressRow| match old.origin {
+            _ if old.last_seen == NOT_SEEN => Some(0),
+            Origin::Learned if old.net.addr().is_ipv6() && old.host == Some(host) => {
+                sighting.address.filter(IpAddr::is_ipv6).and(Some(1))
+            }
+            _ => None,
+        };
         if self.take_host(services, device, sighting.host, false)
-            && let Some(net) = net
+            && let Some(row) = row
+            && self.make_room(services, device.mac, row.net.addr(), gives_way)
         {
-            self.take_address(services, device, net, Origin::Learned, Some(sighting.host.mac));
+            self.take_address(services, device, row);
         }
     }
 
-    /// The learned address that must go for `address` to fit, if one must.
-    fn least_used_learned(&mut self, mac: MacAddr, address: IpAddr) -> Option<IpNet> {
-        let holdings = self.holdings.get_mut(&mac).filter(|holdings| !holdings.has_room(address))?;
-        holdings.refresh_last_seen();
-        let competes = |row: &&AddressRow| {
-            holdings.policy.allowance(row.net.addr()).0 == holdings.policy.allowance(address).0
+    /// A worker dropped a host's frame. That may be the first sign that the host or its address is now this modem's.
+    pub(in crate::domain) fn handle_refusal(
+        &mut self,
+        services: &mut Services,
+        modem: &Modem,
+        (host, address): (MacAddr, Option<IpAddr>),
+        reason: DropReason,
+    ) {
+        let (device, mac) = (&modem.device, modem.device.mac);
+        let holder = match reason {
+            DropReason::MacTaken => self.modem_of(host),
+            _ => address.map(IpNet::from).and_then(|net| {
+                self.overlapping(net).first().map(|held| held.1).or_else(|| self.reserver(net, mac))
+            }),
         };
-        let learned = holdings.addresses.iter().filter(|row| row.origin == Origin::Learned).filter(competes);
-        learned.min_by_key(|row| row.last_seen).map(|row| row.net)
+        self.record_refusal(
+            services,
+            mac,
+            HostRefusal { host, address, reason: reason.name() },
+            holder.filter(|&holder| holder != mac),
+        );
+        if !modem.in_service || host == mac {
+            return;
+        }
+        if reason == DropReason::MacTaken && device.settings.cpe_macs.contains(&host) {
+            self.move_host(services, device, host);
+        }
+        let Some(address) = address else { return };
+        if holdings::provisioned(&device.settings).iter().any(|net| net.contains(&address)) {
+            self.provision_addresses(services, device, false);
+        } else if services.sources.rules.verify
+            && matches!(reason, DropReason::Unverified | DropReason::AddressTaken)
+        {
+            self.ask_about(services, mac, host, address);
+        }
+    }
+
+    /// Ends what is due of one modem: leases, silent hosts and addresses, and visits.
+    pub(in crate::domain) fn handle_timer(&mut self, services: &mut Services, roster: &Roster) {
+        let now = services.now.millis;
+        let Some(device) =
+            self.timers.pop_due(now).and_then(|mac| roster.modem(mac)).map(|modem| &modem.device)
+        else {
+            return;
+        };
+        let (mac, silence) = (device.mac, services.subscribers.silence());
+        self.holdings.get_mut(&mac).into_iter().for_each(|holdings| holdings.refresh_last_seen());
+        self.end_leases(services, mac, |row| row.lease.expires.is_some_and(|end| end <= now));
+        self.release_addresses(services, mac, |row| row.ends(silence).is_some_and(|end| end <= now));
+        let silent = self.holdings(mac).into_iter().flat_map(|holdings| holdings.ageing_hosts(silence));
+        let silent: Vec<MacAddr> = silent.filter_map(|(host, end)| (end <= now).then_some(host)).collect();
+        self.release_hosts(services, mac, |row| silent.contains(&row.host.mac));
+        self.review_visits(services, roster, device);
+    }
+
+    /// Sets a modem's timer for the first thing that may end.
+    pub(super) fn schedule(&mut self, services: &Services, mac: MacAddr) {
+        let first = |holdings: &Holdings| -> Option<Millis> {
+            let silence = services.subscribers.silence();
+            let addresses = holdings.addresses.iter().filter_map(|row| row.ends(silence));
+            let hosts = holdings.ageing_hosts(silence).map(|(_, end)| end);
+            addresses.chain(hosts).chain(holdings.visits.iter().map(|visit| visit.next_probe)).min()
+        };
+        match self.holdings(mac).and_then(first).filter(|&due| due != Millis::MAX) {
+            Some(due) => self.timers.set(mac, due),
+            None => self.timers.cancel(mac),
+        }
+    }
+
+    /// Whether a host that a server has answered is, or can become, one of those that the modem serves.
+    pub(super) fn serve_host(&mut self, services: &mut Services, device: &Device, host: MacAddr) -> bool {
+        let Some(holdings) = self.holdings.get_mut(&device.mac) else { return false };
+        let known = holdings.host(host).map(|row| row.host);
+        let served = Host {
+            mac: host,
+            host_type: known.map(|known| known.host_type).unwrap_or_default(),
+            dhcp_only: false,
+        };
+        known == Some(served)
+            || self.make_room_for_host(services, device.mac, host)
+                && self.take_host(services, device, served, false)
     }
 }

@@ -4,16 +4,21 @@
 
 mod holdings;
 mod learning;
+mod leases;
+mod moving;
 mod ownership;
+mod queries;
+mod reserved;
 mod saving;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::net::IpAddr;
 
 pub(super) use holdings::Holdings;
+use holdings::Legacy;
 use ipnet::IpNet;
+use queries::Query;
+use sheath_dataplane::Millis;
 use sheath_dataplane::tables::{self, Policy, Profile, Stack};
-use sheath_dataplane::{DropReason, Millis};
 use sheath_wire::MacAddr;
 use sheath_wire::settings::Settings;
 
@@ -36,33 +41,54 @@ pub(super) struct Subscribers {
     /// Each address, and the modem that holds it.
     macs: HashMap<MacAddr, MacAddr>,
     nets: BTreeMap<IpNet, (MacAddr, Origin)>,
-    /// When one of a modem's learned hosts or addresses may have been silent for too long.
-    ageing: Timers<MacAddr>,
+    /// Each reserved prefix, with each modem that it is reserved for.
+    reserved: BTreeSet<(IpNet, MacAddr)>,
+    reserved_has_changed: bool,
+    /// When something of a modem's may end.
+    timers: Timers<MacAddr>,
+    /// Lease queries by transaction, and when each is given up.
+    queries: HashMap<u32, Query>,
+    query_timers: Timers<u32>,
     /// Modems whose entries in the tables are out of date.
     changed: BTreeSet<MacAddr>,
 }
 
 impl Subscribers {
     pub(super) fn new(index: usize, if_index: u32, cmts: MacAddr) -> Self {
-        let (holdings, macs, nets, changed) = Default::default();
-        Self { index, if_index, cmts, holdings, macs, nets, ageing: Timers::new(), changed }
+        let (holdings, macs, nets, reserved, queries, changed) = Default::default();
+        Self {
+            index,
+            if_index,
+            cmts,
+            holdings,
+            macs,
+            nets,
+            reserved,
+            reserved_has_changed: false,
+            timers: Timers::new(),
+            queries,
+            query_timers: Timers::new(),
+            changed,
+        }
     }
 
     /// For a device that joins the roster. It holds nothing yet.
-    pub(super) fn open(&mut self, services: &Services, device: &Device, refusal: Option<HostRefusal>) {
+    pub(super) fn open(&mut self, services: &Services, device: &Device, legacy: Legacy) {
         let policy = holdings::policy(&device.settings, &services.subscribers);
-        self.holdings.insert(device.mac, Holdings::new(policy, refusal));
+        let mut holdings = Holdings::new(policy, legacy);
+        holdings.zero_stops_all = holdings::zero_stops_all(&device.settings, &services.subscribers);
+        self.holdings.insert(device.mac, holdings);
     }
 
-    /// Frees all that a modem holds, and returns its last refused host.
-    pub(super) fn close(&mut self, services: &mut Services, mac: MacAddr) -> Option<HostRefusal> {
-        self.forget(services, mac, true);
+    /// Frees all that a modem holds, and returns what it would keep if it registered again.
+    pub(super) fn close(&mut self, services: &mut Services, mac: MacAddr) -> Legacy {
+        self.vacate(services, mac);
         if self.modem_of(mac) == Some(mac) {
             self.macs.remove(&mac);
             services.tables.set_mac(self.index, mac, None);
         }
-        self.ageing.cancel(mac);
-        self.holdings.remove(&mac)?.refusal
+        self.timers.cancel(mac);
+        self.holdings.remove(&mac).map(|holdings| holdings.into_legacy()).unwrap_or_default()
     }
 
     pub(super) fn holdings(&self, mac: MacAddr) -> Option<&Holdings> {
@@ -76,6 +102,14 @@ impl Subscribers {
 
     pub(super) fn apply_settings(&mut self, services: &Services, mac: MacAddr, settings: &Settings) {
         self.edit_policy(mac, |policy| *policy = holdings::policy(settings, &services.subscribers));
+        let zero_stops_all = holdings::zero_stops_all(settings, &services.subscribers);
+        self.holdings.entry(mac).and_modify(|holdings| holdings.zero_stops_all = zero_stops_all);
+    }
+
+    /// DOCS-SUBMGT-MIB's one limit, for which 0 means no service.
+    pub(super) fn set_limit(&mut self, mac: MacAddr, limit: u16) {
+        self.edit_policy(mac, |policy| policy.max_addresses = limit);
+        self.holdings.entry(mac).and_modify(|holdings| holdings.zero_stops_all = true);
     }
 
     pub(super) fn edit_policy(&mut self, mac: MacAddr, edit: impl FnOnce(&mut Policy)) {
@@ -85,33 +119,48 @@ impl Subscribers {
         }
     }
 
-    /// Forgets what a modem has learned, and what was provisioned too if asked.
-    pub(super) fn forget(&mut self, services: &mut Services, mac: MacAddr, provisioned_too: bool) {
-        self.release_addresses(services, mac, |row| provisioned_too || row.origin != Origin::Provisioned);
-        self.release_hosts(services, mac, |row| provisioned_too || !row.provisioned);
+    /// The operator's reset: forgets all but what was provisioned.
+    pub(super) fn reset(&mut self, services: &mut Services, mac: MacAddr) {
+        self.release_addresses(services, mac, |row| row.origin != Origin::Provisioned);
+        self.release_hosts(services, mac, |row| !row.provisioned);
+        if let Some(holdings) = self.holdings.get_mut(&mac) {
+            (holdings.kept, holdings.asked) = Default::default();
+        }
     }
 
-    pub(super) fn note_refusal(
+    /// Frees all that a modem holds. Its leases wait for it to be provisioned again.
+    pub(super) fn vacate(&mut self, services: &mut Services, mac: MacAddr) {
+        let Some(holdings) = self.holdings.get_mut(&mac) else { return };
+        holdings.kept.extend(holdings.addresses.iter().filter(|row| row.lease.expires.is_some()));
+        holdings.visits.clear();
+        self.release_addresses(services, mac, |_| true);
+        self.release_hosts(services, mac, |_| true);
+        self.set_reserved(mac, Vec::new());
+    }
+
+    /// `holder` is the modem that has the host's MAC address or IP address.
+    fn record_refusal(
         &mut self,
         services: &mut Services,
         mac: MacAddr,
-        host: MacAddr,
-        address: Option<IpAddr>,
-        reason: DropReason,
+        refusal: HostRefusal,
+        holder: Option<MacAddr>,
     ) {
-        let now = services.now.millis;
+        let (now, HostRefusal { host, address, reason }) = (services.now.millis, refusal);
         let Some(holdings) = self.holdings.get_mut(&mac) else { return };
-        holdings.refusal = Some(HostRefusal { host, address, reason: reason.name() });
+        holdings.refusal = Some((refusal, holder));
         if holdings.last_refusal_logged.is_none_or(|last| now >= last + REFUSAL_LOG_INTERVAL) {
             holdings.last_refusal_logged = Some(now);
             let address = address.map_or_else(String::new, |address| format!(" at {address}"));
-            services
-                .warn(format_args!("dropped traffic from host {host}{address} behind modem {mac}: {reason}"));
+            let holder = holder.map_or_else(String::new, |holder| format!("; modem {holder} has it"));
+            services.warn(format_args!(
+                "dropped traffic from host {host}{address} behind modem {mac}: {reason}{holder}"
+            ));
         }
     }
 
     pub(super) fn deadline(&self) -> Option<Millis> {
-        self.ageing.next()
+        self.timers.next()
     }
 
     pub(super) fn take_changed(&mut self) -> BTreeSet<MacAddr> {
@@ -127,9 +176,10 @@ impl Subscribers {
         let entry =
             tables::Modem::new(profile, hosts, holdings.addresses.iter().map(|row| (row.net, row.last_seen)));
         let Device { sids, retired, said, max_frame, .. } = &modem.device;
-        let entry = entry.with_limits(*said, *max_frame).with_stack(stack);
+        let entry = entry.with_limits(*said, *max_frame).with_stack(stack).with_guard(holdings.guard());
         holdings.published =
             Some(services.tables.set_modem(self.index, &[&sids[..], retired].concat(), entry));
+        self.schedule(services, profile.mac);
     }
 
     /// Tells the workers whether the domain has room to learn.

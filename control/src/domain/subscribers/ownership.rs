@@ -1,7 +1,10 @@
 //! Taking and releasing one address, so that a modem's rows, the domain's maps and the workers' indices agree.
 
+use std::net::IpAddr;
+
 use ipnet::IpNet;
 use sheath_dataplane::tables::{Host, is_exclusive};
+use sheath_wire::settings::MAX_ADDRESSES;
 use sheath_wire::{MacAddr, Sid};
 
 use super::Subscribers;
@@ -14,10 +17,15 @@ use crate::status::Origin;
 impl Subscribers {
     /// Every held address or prefix that contains `net` or lies inside it, with its modem.
     pub(super) fn overlapping(&self, net: IpNet) -> Vec<(IpNet, MacAddr, Origin)> {
+        if is_exclusive(net) { self.within_or_around(net) } else { Vec::new() }
+    }
+
+    /// The same, even for a prefix that is too wide to be held.
+    pub(super) fn within_or_around(&self, net: IpNet) -> Vec<(IpNet, MacAddr, Origin)> {
         let wider =
             std::iter::successors(net.supernet(), IpNet::supernet).filter(|wider| wider.addr().is_ipv6());
         let wider = wider.filter_map(|wider| self.nets.get_key_value(&wider));
-        let inside = self.nets.range(net..=IpNet::from(net.broadcast())).take_while(|_| is_exclusive(net));
+        let inside = self.nets.range(net..=IpNet::from(net.broadcast()));
         wider.chain(inside).map(|(&held, &(modem, origin))| (held, modem, origin)).collect()
     }
 
@@ -52,10 +60,15 @@ impl Subscribers {
             services.tell(self.if_index, mac, &[], || Kind::HostAdded { host: host.mac });
         }
         match holdings.host(host.mac) {
-            Some(row) => row.host = host,
-            None => holdings.hosts.push(HostRow { host, provisioned, last_seen: services.now.millis }),
+            Some(row) => (row.host, row.provisioned) = (host, row.provisioned || provisioned),
+            None => holdings.hosts.push(HostRow {
+                host,
+                provisioned,
+                has_lost_a_lease: false,
+                last_seen: services.now.millis,
+            }),
         }
-        self.note_addition(services, mac);
+        self.changed.insert(mac);
         true
     }
 
@@ -65,19 +78,76 @@ impl Subscribers {
         indexed
     }
 
-    /// Returns false if there is no room for it.
-    pub(super) fn take_address(
+    /// Whether a modem can serve one more host. One whose lease has ended, and that has no other address, gives way.
+    pub(super) fn make_room_for_host(
         &mut self,
         services: &mut Services,
-        device: &Device,
-        net: IpNet,
-        origin: Origin,
-        host: Option<MacAddr>,
+        mac: MacAddr,
+        host: MacAddr,
     ) -> bool {
-        let Some(holdings) = self.holdings.get_mut(&device.mac) else { return false };
-        let within_limit = origin == Origin::Provisioned || holdings.has_room(net.addr());
-        let has_room =
-            within_limit && self.nets.len() < services.tables.layout().max_hosts + Sid::MAX.index();
+        let Some(holdings) = self.holdings(mac) else { return false };
+        let others = holdings.hosts.iter().filter(|row| !row.host.dhcp_only && row.host.mac != host);
+        if others.clone().count() < holdings.policy.max_hosts.into() {
+            return true;
+        }
+        let has_address =
+            |host| holdings.addresses.iter().any(|row| row.host == Some(host) && !row.is_link_local());
+        let gone = others
+            .filter(|row| row.has_lost_a_lease && !row.provisioned)
+            .map(|row| row.host.mac)
+            .find(|&host| !has_address(host));
+        self.release_addresses(services, mac, |row| gone.is_some() && row.host == gone);
+        self.release_hosts(services, mac, |row| Some(row.host.mac) == gone);
+        gone.is_some()
+    }
+
+    /// Whether `address` fits within a modem's limit, once rows to which `gives_way` gives a rank have gone. The lowest
+    /// rank goes first, and within it the most silent. None goes unless that is enough.
+    pub(super) fn make_room(
+        &mut self,
+        services: &mut Services,
+        mac: MacAddr,
+        address: IpAddr,
+        gives_way: impl Fn(&AddressRow) -> Option<u8>,
+    ) -> bool {
+        let Some(holdings) = self.holdings.get_mut(&mac) else { return false };
+        if holdings.has_room(address) {
+            return true;
+        }
+        holdings.refresh_last_seen();
+        let (policy, mut used) = (holdings.policy, holdings.used());
+        let allowance = policy.allowance(address).0;
+        let rivals = holdings.addresses.iter().filter(|row| policy.allowance(row.net.addr()).0 == allowance);
+        let mut rivals: Vec<_> =
+            rivals.filter_map(|row| Some((gives_way(row)?, row.last_seen, row.net))).collect();
+        rivals.sort_unstable();
+        let fits_without = |_: &_| {
+            used[allowance] -= 1;
+            policy.has_room(used, address)
+        };
+        let Some(last) = rivals.iter().position(fits_without) else { return false };
+        self.release_addresses(services, mac, |row| rivals[..=last].iter().any(|rival| rival.2 == row.net));
+        true
+    }
+
+    /// Gives a row that a modem has a new origin, host and lease. Returns false if it has none for that address.
+    pub(super) fn renew(&mut self, mac: MacAddr, new: AddressRow) -> bool {
+        let mut rows = self.holdings.get_mut(&mac).into_iter().flat_map(|holdings| &mut holdings.addresses);
+        let Some(row) = rows.find(|row| row.net == new.net) else { return false };
+        *row = AddressRow { slot: row.slot, ..new };
+        self.nets.entry(new.net).and_modify(|held| held.1 = new.origin);
+        self.changed.insert(mac);
+        true
+    }
+
+    /// Returns false if the tables have no room for it. The modem's own limit is the caller's to check.
+    pub(super) fn take_address(&mut self, services: &mut Services, device: &Device, row: AddressRow) -> bool {
+        let (AddressRow { net, origin, .. }, Some(holdings)) = (row, self.holdings.get_mut(&device.mac))
+        else {
+            return false;
+        };
+        let has_room = holdings.addresses.len() < MAX_ADDRESSES
+            && self.nets.len() < services.tables.layout().max_hosts + Sid::MAX.index();
         if !has_room
             || self.nets.contains_key(&net)
             || holdings.addresses.iter().any(|row| row.net == net)
@@ -86,9 +156,9 @@ impl Subscribers {
             return false;
         }
         services.tell(self.if_index, device.mac, &[], || Kind::AddressAdded { address: net });
-        holdings.add(net, origin, host, services.now.millis);
+        holdings.add(row);
         self.nets.extend(is_exclusive(net).then_some((net, (device.mac, origin))));
-        self.note_addition(services, device.mac);
+        self.changed.insert(device.mac);
         true
     }
 
@@ -133,13 +203,6 @@ impl Subscribers {
         }
         for row in holdings.addresses.iter().filter(|row| is_exclusive(row.net)) {
             services.tables.set_net(self.index, row.net, Some(device.sid()));
-        }
-    }
-
-    pub(super) fn note_addition(&mut self, services: &Services, mac: MacAddr) {
-        self.changed.insert(mac);
-        if let Some(lifetime) = services.subscribers.silence() {
-            self.ageing.set_if_sooner(mac, services.now.millis + lifetime);
         }
     }
 }

@@ -1,14 +1,15 @@
 //! The subscribers part's share of the key state, in both directions.
 
 use ipnet::IpNet;
-use sheath_dataplane::tables::{Bindings, Host, Policy, is_exclusive};
+use sheath_dataplane::Millis;
+use sheath_dataplane::tables::{Bindings, Host, NOT_SEEN, Policy, is_exclusive};
 use sheath_wire::dhcp::HostType;
 use sheath_wire::{GroupId, MacAddr};
 
 use super::Subscribers;
-use super::holdings::{AddressRow, Holdings, HostRow};
+use super::holdings::{AddressRow, Holdings, HostRow, Lease, Legacy};
 use crate::domain::roster::{Modem, Roster};
-use crate::records;
+use crate::records::{self, Clock};
 use crate::services::Services;
 use crate::status::Origin;
 
@@ -34,6 +35,65 @@ impl Subscribers {
         (record.hosts, record.addresses) = (hosts.collect(), addresses.collect());
     }
 
+    pub(in crate::domain) fn record_tenure(&self, mac: MacAddr, clock: Clock) -> records::Tenure {
+        let Some(holdings) = self.holdings(mac) else { return records::Tenure::default() };
+        let leases =
+            holdings.addresses.iter().filter(|row| row.origin == Origin::Leased).map(|row| records::Lease {
+                slot: row.slot,
+                expires: row.lease.expires.map(|end| if end == Millis::MAX { end } else { clock.save(end) }),
+                client: row.lease.client,
+                server: row.lease.server,
+                is_idle: row.last_seen == NOT_SEEN,
+            });
+        let lapsed_hosts = holdings.hosts.iter().filter(|row| row.has_lost_a_lease).map(|row| row.host.mac.0);
+        records::Tenure {
+            leases: leases.collect(),
+            lapsed_hosts: lapsed_hosts.collect(),
+            zero_stops_all: holdings.zero_stops_all,
+        }
+    }
+
+    /// Follows [`Self::restore_modem`]. A lease that ran out meanwhile ends at the next timer.
+    pub(in crate::domain) fn restore_tenure(
+        &mut self,
+        services: &mut Services,
+        modem: &Modem,
+        saved: Option<&records::Tenure>,
+        clock: Clock,
+    ) {
+        if let Some((holdings, saved)) = self.holdings.get_mut(&modem.device.mac).zip(saved) {
+            holdings.zero_stops_all = saved.zero_stops_all;
+            holdings
+                .hosts
+                .iter_mut()
+                .for_each(|row| row.has_lost_a_lease = saved.lapsed_hosts.contains(&row.host.mac.0));
+            for lease in &saved.leases {
+                let Ok(place) = holdings.addresses.binary_search_by_key(&lease.slot, |row| row.slot) else {
+                    continue;
+                };
+                let (row, expires) = (
+                    &mut holdings.addresses[place],
+                    lease.expires.map(|end| if end == Millis::MAX { end } else { clock.load(end) }),
+                );
+                row.lease = Lease { expires, client: lease.client, server: lease.server };
+                row.last_seen = if lease.is_idle { NOT_SEEN } else { row.last_seen };
+            }
+        }
+        if modem.in_service {
+            self.apply_source_policy_to(services, &modem.device);
+        }
+        // The groups may have changed, and the modems that have them may be back already.
+        let (mac, rows) = (
+            modem.device.mac,
+            self.holdings(modem.device.mac).into_iter().flat_map(|holdings| &holdings.addresses),
+        );
+        let kept_out: Vec<IpNet> =
+            rows.map(|row| row.net).filter(|&net| self.reserver(net, mac).is_some()).collect();
+        self.release_addresses(services, mac, |row| {
+            row.origin != Origin::Provisioned && kept_out.contains(&row.net)
+        });
+    }
+
     /// Gives a restored modem its own address and what it held. Returns false if any has no room.
     pub(in crate::domain) fn restore_modem(
         &mut self,
@@ -43,7 +103,7 @@ impl Subscribers {
         policy: Policy,
         saved: &records::Modem<'_>,
     ) -> bool {
-        let (device, mut holdings) = (&modem.device, Holdings::new(policy, None));
+        let (device, mut holdings) = (&modem.device, Holdings::new(policy, Legacy::default()));
         let (mut hosts, mut addresses) =
             rows(saved, services.now.millis).filter(|_| modem.in_service).unwrap_or_default();
         let count = hosts.len() + addresses.len();
@@ -64,7 +124,7 @@ impl Subscribers {
         let is_whole = count == hosts.len() + addresses.len();
         (holdings.hosts, holdings.addresses) = (hosts, addresses);
         self.holdings.insert(device.mac, holdings);
-        self.note_addition(services, device.mac);
+        self.changed.insert(device.mac);
         self.take_own_mac(services, roster, device.mac, modem.in_service);
         is_whole
     }
@@ -91,12 +151,19 @@ fn rows(saved: &records::Modem<'_>, last_seen: u64) -> Option<(Vec<HostRow>, Vec
             host_type: *HostType::ALL.get(usize::from(row.host_type))?,
             dhcp_only: false,
         };
-        Some(HostRow { host, provisioned: row.provisioned, last_seen })
+        Some(HostRow { host, provisioned: row.provisioned, has_lost_a_lease: false, last_seen })
     };
     let address = |row: &records::Address| {
         let origin = *[Origin::Learned, Origin::Leased, Origin::Provisioned].get(usize::from(row.origin))?;
         let net = IpNet::new(row.address, row.prefix_len).ok()?;
-        Some(AddressRow { slot: row.slot, net, origin, host: row.host.map(MacAddr), last_seen })
+        Some(AddressRow {
+            slot: row.slot,
+            net,
+            origin,
+            host: row.host.map(MacAddr),
+            lease: Lease::default(),
+            last_seen,
+        })
     };
     Some((
         saved.hosts.iter().map(host).collect::<Option<_>>()?,
