@@ -31,12 +31,55 @@ pub(super) struct Line<'a> {
     pub(super) text: &'a str,
 }
 
+impl Line<'_> {
+    /// The text, cut short after any word that announces a secret.
+    pub(super) fn without_secret(&self) -> String {
+        let lower = self.text.to_ascii_lowercase();
+        let end = ["secret", "password", "key-string"]
+            .iter()
+            .filter_map(|word| Some(lower.find(word)? + word.len()))
+            .min();
+        end.filter(|&end| end < lower.len())
+            .map_or(self.text.into(), |end| format!("{} ...", &self.text[..end]))
+    }
+}
+
+/// A `cable` line that has one of these in a word is about privacy or subscriber management.
+const SUBJECTS: [&str; 16] = [
+    "privacy",
+    "bpi",
+    "secret",
+    "source-verify",
+    "leasequery",
+    "tftp-enforce",
+    "hotlist",
+    "security",
+    "cpe",
+    "max-hosts",
+    "access-group",
+    "submg",
+    "subscriber",
+    "trust",
+    "clone",
+    "-mic",
+];
+
+/// A line about privacy, secrets or source verification.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Security {
+    /// Those after `cable`, as they were written.
+    pub(super) words: Vec<String>,
+    pub(super) negated: bool,
+    pub(super) interface: Option<String>,
+}
+
 /// `words` are in lower case. `negated` is the `no` form.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Statement {
     Rule { group: GroupId, index: RuleIndex, words: Vec<String>, negated: bool },
     DeleteGroup(GroupId),
     Default { words: Vec<String>, negated: bool },
+    Security(Security),
     Unusable(String),
 }
 
@@ -47,7 +90,9 @@ enum Block {
     None,
     /// `cable filter group N`, with its number as written.
     Group(String),
-    Interface,
+    Interface(String),
+    /// `cable source-verify group NAME`.
+    Sources(String),
     /// Free text, up to this delimiter.
     Banner(String),
 }
@@ -114,7 +159,7 @@ fn read_line(raw: &str, block: &mut Block) -> Option<Statement> {
             None
         }
         (["cable", "filter", "group", group, "index", rest @ ..], _) => Some(rule(group, rest, negated)),
-        (["cable", "submgmt", "default", ..], Block::Interface) if is_indented => {
+        (["cable", "submgmt", "default", ..], Block::Interface(_)) if is_indented => {
             unusable("Sheath has no defaults for one interface")
         }
         (["cable", "submgmt", "default", rest @ ..], _) => {
@@ -127,6 +172,11 @@ fn read_line(raw: &str, block: &mut Block) -> Option<Statement> {
         {
             unusable("Sheath has no such setting, or the line is damaged")
         }
+        (["prefix", prefix], Block::Sources(group)) => {
+            let words = owned(&["source-verify", "group", group, "prefix", prefix]);
+            Some(Statement::Security(Security { words, negated, interface: None }))
+        }
+        _ if is_about_security(words) => Some(Statement::Security(security(raw, negated, block))),
         (["index", ..], Block::None) => unusable("it is in no `cable filter group` block"),
         (["exit" | "end"], _) => {
             *block = Block::None;
@@ -137,9 +187,57 @@ fn read_line(raw: &str, block: &mut Block) -> Option<Statement> {
         }
         _ if is_indented => None,
         _ => {
-            *block = if words[0] == "interface" { Block::Interface } else { Block::None };
+            *block =
+                if words[0] == "interface" { Block::Interface(words[1..].join(" ")) } else { Block::None };
             None
         }
+    }
+}
+
+fn is_about_security(words: &[&str]) -> bool {
+    let subject = words.iter().skip_while(|word| !word.ends_with("cable")).skip(1);
+    let limits_resolution = words.windows(2).any(|pair| matches!(pair, ["arp" | "nd", "filter"]));
+    words.first() != Some(&"snmp-server")
+        && subject
+            .into_iter()
+            .any(|word| limits_resolution || SUBJECTS.iter().any(|part| word.contains(part)))
+}
+
+/// Reads the line again as it was written, since a secret has capitals and may look like a comment.
+fn security(raw: &str, negated: bool, block: &mut Block) -> Security {
+    let all: Vec<&str> = without_prompt(raw.trim()).split_whitespace().collect();
+    let is = |word: &str, keyword| word.eq_ignore_ascii_case(keyword);
+    // Arris names the interface on the same line, and Cisco's interfaces are themselves called `cable`.
+    let names_interface = |at: usize| at > 0 && is(all[at - 1], "interface");
+    let start = (0..all.len()).find(|&at| is(all[at], "cable") && !names_interface(at));
+    let (before, after) = start.map_or((&[][..], &all[..]), |at| (&all[..at], &all[at + 1..]));
+    let has_secret = after.first().is_some_and(|first| first.to_ascii_lowercase().contains("secret"));
+    let after = if has_secret {
+        after
+    } else {
+        &after[..after.iter().take_while(|word| !word.starts_with(['!', '#'])).count()]
+    };
+    let words = owned(after.split_last().filter(|(last, _)| is(last, "no")).map_or(after, |(_, rest)| rest));
+    let inline = before.iter().position(|word| is(word, "interface")).map(|at| {
+        before[at + 1..].iter().filter(|word| !is(word, "no")).copied().collect::<Vec<_>>().join(" ")
+    });
+    let interface = match &*block {
+        Block::Interface(name) if raw.starts_with(char::is_whitespace) || raw.contains("-if)#") => {
+            inline.or(Some(name.clone()))
+        }
+        _ => inline,
+    };
+    if let [verify, group, name] = &words[..]
+        && is(verify, "source-verify")
+        && is(group, "group")
+        && !negated
+    {
+        *block = Block::Sources(name.clone());
+    }
+    Security {
+        words,
+        negated: negated || before.iter().any(|word| is(word, "no")),
+        interface: interface.map(|name| name.to_lowercase()),
     }
 }
 

@@ -1,8 +1,9 @@
-//! `sheath import`: Cisco and Arris subscriber management lines, as Sheath's configuration.
+//! `sheath import`: Cisco and Arris privacy and subscriber management lines, as Sheath's configuration.
 
 mod defaults;
 mod draft;
 mod lines;
+mod security;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -33,7 +34,11 @@ impl Remarks {
     }
 
     fn left_out(&mut self, line: &Line<'_>, why: &str) {
-        self.0.push(Remark { line: line.number, left_out: true, text: format!("`{}`: {why}", line.text) });
+        self.0.push(Remark {
+            line: line.number,
+            left_out: true,
+            text: format!("`{}`: {why}", line.without_secret()),
+        });
     }
 }
 
@@ -46,7 +51,7 @@ pub(crate) fn run(path: &Path) -> Result<(), Failure> {
     let statements = lines::statements(&text);
     if statements.is_empty() {
         return Err(Failure::Failed(format!(
-            "{shown} has no `cable filter group` or `cable submgmt default` line"
+            "{shown} has no `cable filter group` or `cable submgmt default` line, and none about privacy or source verification"
         )));
     }
     let (configuration, Remarks(mut remarks)) = convert(&statements)?;
@@ -74,6 +79,7 @@ pub(crate) fn to_toml(text: &str) -> Option<String> {
 
 fn convert(statements: &[(Line<'_>, Statement)]) -> Result<(String, Remarks), Failure> {
     let (mut remarks, mut defaults) = (Remarks::default(), Defaults::default());
+    let mut security = security::Settings::default();
     let mut groups = BTreeMap::<GroupId, BTreeMap<RuleIndex, Draft<'_>>>::new();
     for (line, statement) in statements {
         match statement {
@@ -85,10 +91,12 @@ fn convert(statements: &[(Line<'_>, Statement)]) -> Result<(String, Remarks), Fa
             }
             Statement::DeleteGroup(group) => drop(groups.remove(group)),
             Statement::Default { words, negated } => defaults.take(line, words, *negated, &mut remarks),
+            Statement::Security(statement) => security.take(line, statement, &mut remarks),
             Statement::Unusable(why) => remarks.left_out(line, why),
         }
     }
-    let mut output = defaults.to_toml(statements[0].0.number, &mut remarks);
+    let (tables, verification) = security.to_toml(&mut remarks);
+    let mut output = tables + &defaults.to_toml(statements[0].0.number, &mut remarks) + &verification;
     for (group, drafts) in groups {
         for (index, rule) in number(group, &drafts, &mut remarks) {
             let table = toml::to_string(&Filter::from_rule(group, index, &rule)).map_err(Failure::failed)?;

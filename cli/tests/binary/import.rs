@@ -161,3 +161,75 @@ fn other_relevant_lines_are_named() {
     }
     import("hostname cmts1\n").0.fails(1, "has no `cable filter group`");
 }
+
+const CISCO_PRIVACY: &str = "\
+cable privacy hotlist cm 0000.5e00.5301
+cable privacy hotlist cm 0000.5e00.5302
+no cable privacy hotlist cm 0000.5e00.5302
+cable privacy encrypt-alg-priority aes128-des56
+cable source-verify group Shops
+ prefix 198.51.100.224/28
+ prefix 2001:db8::/48
+interface Cable1/0/0
+ cable privacy mandatory
+ cable privacy kek life-time 86400
+ cable privacy eae-policy capability-enforcement
+ cable privacy eae-exclude 0000.5e00.0000 ffff.ff00.0000
+ cable shared-secret 0 #Tr0ub4dor
+ cable shared-secondary-secret index 1 7 0822455D0A16
+interface Bundle1
+ cable source-verify dhcp
+ cable helper-address 192.0.2.67
+";
+
+#[test]
+fn field_case_24_privacy_secrets_and_source_verification_are_carried_over() {
+    let ran = import(CISCO_PRIVACY).0;
+    assert!(!ran.err.contains("Tr0ub4dor") && ran.err.contains("Add [submgt.lease_query]"), "{}", ran.err);
+    let expected = toml::toml! {
+        [registration]
+        shared_secret = ["#Tr0ub4dor", "cisco"]
+        [privacy]
+        auth_lifetime = 86400
+        eae = "capability"
+        eae_exclude = ["00:00:5e:00:00:00/ff:ff:ff:00:00:00"]
+        hot_list = ["00:00:5e:00:53:01"]
+        mandatory = true
+        suites = ["aes128", "des56"]
+        [submgt]
+        verify_source = true
+        source_groups = { Shops = ["198.51.100.224/28", "2001:db8::/48"] }
+    };
+    assert_eq!(ran.ok().parse::<toml::Table>().unwrap(), expected);
+
+    let arris = "configure interface cable-mac 1 cable privacy tek life-time 7200\n\
+        configure interface cable-mac 1 cable privacy chk-validity-period no\n";
+    assert!(import(arris).0.ok().contains("[privacy]\ncheck_dates = false\ntek_lifetime = 7200\n"));
+}
+
+#[test]
+fn no_line_about_privacy_or_subscribers_is_passed_over_in_silence() {
+    let lines = [
+        "cable privacy hotlist manufacturer 3435",
+        "cable privacy bpi-plus-policy total-enforcement",
+        "cable privacy tek life-time 0",
+        "cable dynamic-secret reject",
+        "cable tftp-enforce",
+        "cable modem max-cpe 4",
+        "cable max-hosts 2",
+        "cable host 10.0.0.1 access-group 9",
+        "cable source-verify leasetimer 60",
+        "cable arp filter request-send 3 2",
+        "cable shared-secret encrypted HUSH1 HUSH2",
+        "cable shared-secret 7 HUSH3",
+        "interface Cable2/0/0\n cable privacy kek life-time 600",
+    ];
+    for line in lines {
+        let ran = import(format!("{CISCO_PRIVACY}{line}\n")).0;
+        assert!(!ran.out.contains("HUSH") && !ran.err.contains("HUSH"), "{}", ran.err);
+        ran.fails(
+            1,
+            &format!("running:{}: not carried over", CISCO_PRIVACY.lines().count() + line.lines().count()),
+        );
+    }
+}
