@@ -3,6 +3,7 @@
 #![cfg_attr(not(test), deny(clippy::unwrap_used, clippy::panic))]
 
 pub mod arp;
+pub mod bootp;
 pub mod bpkm;
 pub mod checksum;
 pub mod dhcp;
@@ -17,11 +18,13 @@ pub mod mic;
 mod options;
 pub mod packet;
 pub mod psp;
+pub mod ranging;
 pub mod registration;
 pub mod reservation;
 pub mod settings;
 pub mod signed;
 mod suite;
+pub mod tftp;
 pub mod tlv;
 pub mod uepi;
 pub mod vlan;

@@ -5,6 +5,8 @@ use crate::mac::{self, Kind};
 use crate::{MacAddr, u16_at};
 
 pub const SYNC: u8 = 1;
+pub const RNG_REQ: u8 = 4;
+pub const RNG_RSP: u8 = 5;
 pub const REG_REQ: u8 = 6;
 pub const REG_RSP: u8 = 7;
 pub const BPKM_REQ: u8 = 12;
@@ -21,6 +23,9 @@ pub const DSD_RSP: u8 = 22;
 pub const DCC_REQ: u8 = 23;
 pub const DCC_RSP: u8 = 24;
 pub const DCC_ACK: u8 = 25;
+pub const INIT_RNG_REQ: u8 = 30;
+pub const MDD: u8 = 33;
+pub const B_INIT_RNG_REQ: u8 = 34;
 pub const DBC_REQ: u8 = 36;
 pub const DBC_RSP: u8 = 37;
 pub const DBC_ACK: u8 = 38;
@@ -59,7 +64,8 @@ impl<'a> Management<'a> {
     pub fn to_pdu(&self) -> Vec<u8> {
         let version = match self.message_type {
             REG_ACK..=DCC_ACK => 2,
-            DBC_REQ..=DBC_ACK | REG_REQ_MP | REG_RSP_MP => 4,
+            INIT_RNG_REQ => 3,
+            MDD | B_INIT_RNG_REQ | DBC_REQ..=DBC_ACK | REG_REQ_MP | REG_RSP_MP => 4,
             _ => 1,
         };
         let length = ((self.wire_len() - LLC) as u16).to_be_bytes();

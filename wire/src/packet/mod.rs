@@ -155,6 +155,13 @@ impl<'a> Ip<'a> {
         (self.protocol == UDP && self.ports() == Some(ports)).then(|| self.payload.get(8..))?
     }
 
+    /// The source port, the destination port and the payload of a UDP datagram that is whole.
+    pub fn udp(&self) -> Option<(u16, u16, &'a [u8])> {
+        let [a, b, c, d] = self.ports().filter(|_| self.protocol == UDP)?;
+        let payload = self.payload.get(8..u16_at(self.payload, 4)?.into())?;
+        Some((u16::from_be_bytes([a, b]), u16::from_be_bytes([c, d]), payload))
+    }
+
     /// The ICMPv6 type, if this is the start of an ICMPv6 message.
     #[inline]
     pub fn icmpv6_type(&self) -> Option<u8> {
