@@ -3,6 +3,7 @@
 //! Like the control plane, the modems do no I/O: packets and the time go in, packets and a deadline come out.
 #![forbid(unsafe_code)]
 
+mod boot;
 pub mod cipher;
 mod config;
 mod impairment;
@@ -14,6 +15,7 @@ mod plant;
 pub mod traffic;
 mod uplink;
 
+pub use boot::{BootRecord, Generation, Setback};
 pub use config::{Config, Misbehaviour};
 pub use impairment::Impairment;
 pub use machines::{AuthCounters, AuthState, MapState, TekCounters, TekState};

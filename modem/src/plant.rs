@@ -5,14 +5,16 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use serde::Serialize;
 use sheath_wire::checksum::{crc, strip_crc};
 use sheath_wire::l2tp::{self, Session, Template};
-use sheath_wire::mac::{Header, Kind, MAX_MAC_FRAME, Privacy};
-use sheath_wire::management::{BPKM_REQ, BPKM_RSP, Management, REG_ACK, REG_REQ, REG_REQ_MP};
+use sheath_wire::mac::{self, Header, Kind, MAX_MAC_FRAME, Privacy};
+use sheath_wire::management::{
+    B_INIT_RNG_REQ, BPKM_REQ, BPKM_RSP, MDD, Management, REG_REQ_MP, RNG_REQ, RNG_RSP,
+};
 use sheath_wire::packet::Content;
 use sheath_wire::{MacAddr, Said, Sid, psp, uepi};
 
 use crate::impairment::Fate;
 use crate::uplink::Uplink;
-use crate::{Config, Framing, Impairment, Millis, Modem, TekState};
+use crate::{Config, Generation, Impairment, Millis, Modem, TekState};
 
 /// How the plant is joined to the CMTS.
 #[derive(Clone, Copy, Debug)]
@@ -47,11 +49,14 @@ struct Station {
     modem: Modem,
     scheduled: Option<Millis>,
     segment_sequences: HashMap<Sid, u16>,
+    /// Its entry in the plant's index of booting modems' SAIDs.
+    said: Option<Said>,
 }
 
 /// A management message between the CMTS and one modem.
 struct InFlight {
     modem: usize,
+    is_upstream: bool,
     message_type: u8,
     body: Vec<u8>,
 }
@@ -63,7 +68,10 @@ pub struct Plant {
     stations: Vec<Station>,
     by_mac: HashMap<MacAddr, Vec<usize>>,
     by_sid: HashMap<Sid, usize>,
+    by_said: HashMap<Said, usize>,
     by_host: HashMap<MacAddr, usize>,
+    /// The body of the last MDD. Only a modem that ranges needs it.
+    descriptor: Option<Vec<u8>>,
     timers: BTreeSet<(Millis, usize)>,
     fate: Fate,
     /// By time of arrival, and then by order of sending.
@@ -83,7 +91,9 @@ impl Plant {
             stations: Vec::new(),
             by_mac: HashMap::new(),
             by_sid: HashMap::new(),
+            by_said: HashMap::new(),
             by_host: HashMap::new(),
+            descriptor: None,
             timers: BTreeSet::new(),
             fate: Fate::new(impairment),
             delayed: BTreeMap::new(),
@@ -97,14 +107,18 @@ impl Plant {
     /// Adds a modem that is switched off, and returns its number.
     pub fn add(&mut self, config: Config) -> usize {
         let index = self.stations.len();
-        self.by_mac.entry(config.identity.mac).or_default().push(index);
         self.by_sid.extend(config.sids.iter().map(|&sid| (sid, index)));
-        self.stations.push(Station {
-            modem: Modem::new(config),
-            scheduled: None,
-            segment_sequences: HashMap::new(),
-        });
-        index
+        self.connect(Modem::new(config))
+    }
+
+    /// The same for a [booting](Modem::booting) modem.
+    pub fn add_booting(&mut self, config: Config, generation: Generation) -> usize {
+        self.connect(Modem::booting(config, generation))
+    }
+
+    /// Whether MAC software has described the domain yet, with an MDD.
+    pub fn is_described(&self) -> bool {
+        self.descriptor.is_some()
     }
 
     pub fn modems(&self) -> impl ExactSizeIterator<Item = &Modem> {
@@ -133,8 +147,18 @@ impl Plant {
             std::mem::replace(&mut station.scheduled, deadline).map(|old| self.timers.remove(&(old, index)));
             self.timers.extend(deadline.map(|at| (at, index)));
         }
+        let modem = &mut station.modem;
+        // A clone may overhear the modem's SAID, but never has its keys.
+        let said = modem.generation().and_then(|_| modem.upstream_key(modem.sid())).map(|_| modem.said());
+        if said != station.said {
+            let old = std::mem::replace(&mut station.said, said);
+            old.filter(|old| self.by_said.get(old) == Some(&index)).map(|old| self.by_said.remove(&old));
+            self.by_said.extend(said.map(|said| (said, index)));
+        }
+        let (sid, frames) = (modem.sid(), modem.take_frames());
+        self.transmit_frames(index, sid, &frames);
         while let Some((message_type, body)) = self.stations[index].modem.poll_message() {
-            self.convey(now, InFlight { modem: index, message_type, body });
+            self.convey(now, InFlight { modem: index, is_upstream: true, message_type, body });
         }
         result
     }
@@ -147,8 +171,7 @@ impl Plant {
         }
         self.by_host
             .extend(frames.iter().filter_map(|frame| MacAddr::at(frame, 6)).map(|host| (host, index)));
-        let pdus: Vec<Vec<u8>> = frames.iter().map(|frame| [frame, &crc(frame)[..]].concat()).collect();
-        self.transmit(index, sid, Kind::Packet, true, &pdus);
+        self.transmit_frames(index, sid, frames);
         true
     }
 
@@ -196,6 +219,13 @@ impl Plant {
         self.counters.malformed += u64::from(outcome.is_none());
     }
 
+    fn connect(&mut self, modem: Modem) -> usize {
+        let index = self.stations.len();
+        self.by_mac.entry(modem.mac()).or_default().push(index);
+        self.stations.push(Station { modem, scheduled: None, segment_sequences: HashMap::new(), said: None });
+        index
+    }
+
     fn handle_sublayer(
         &mut self,
         now: Millis,
@@ -227,35 +257,58 @@ impl Plant {
         let pdu = header.body(frame)?;
         if header.kind != Kind::Packet {
             let Management { destination, message_type, body, .. } = Management::parse(strip_crc(pdu)?)?;
+            if message_type == MDD {
+                self.descriptor = Some(body.to_vec());
+            }
             for modem in self.by_mac.get(&destination).cloned().unwrap_or_default() {
-                self.convey(now, InFlight { modem, message_type, body: body.to_vec() });
+                if let (RNG_RSP, Some(descriptor)) = (message_type, &self.descriptor) {
+                    self.stations[modem].modem.handle_message(now, MDD, descriptor);
+                }
+                self.convey(now, InFlight { modem, is_upstream: false, message_type, body: body.to_vec() });
             }
             return Some(());
         }
         let mut deliveries = 0;
         if let Some(Privacy { key: Some(sequence), id, .. }) = header.privacy {
             let said = Said::new(id)?;
-            for modem in self.audience(self.by_sid.get(&said.into()).copied(), true) {
+            let owner = self.by_said.get(&said).or(self.by_sid.get(&said.into()));
+            for modem in self.audience(owner.copied(), true) {
                 if self.modem(modem).tek_state(said) != TekState::Start
                     && let Some(frame) =
                         self.with_modem(modem, now, |modem| modem.decrypt(now, said, sequence, pdu))
                 {
-                    deliver(Delivery { modem, frame: &frame, encrypted: true });
+                    self.hand_over(now, Delivery { modem, frame: &frame, encrypted: true }, deliver);
                     deliveries += 1;
                 }
             }
         } else {
             let (frame, destination) = (strip_crc(pdu)?, MacAddr::at(pdu, 0)?);
-            let own = self.by_mac.get(&destination).and_then(|modems| modems.first());
-            for modem in
-                self.audience(own.or(self.by_host.get(&destination)).copied(), destination.is_group())
-            {
-                deliver(Delivery { modem, frame, encrypted: false });
+            let named = self.by_mac.get(&destination).map_or(&[][..], Vec::as_slice);
+            let owner = named.first().or(self.by_host.get(&destination)).copied();
+            let clones =
+                named.iter().skip(1).copied().filter(|&clone| self.modem(clone).generation().is_some());
+            for modem in self.audience(owner, destination.is_group()).chain(clones.collect::<Vec<_>>()) {
+                self.hand_over(now, Delivery { modem, frame, encrypted: false }, deliver);
                 deliveries += 1;
             }
         }
         self.counters.undeliverable += u64::from(deliveries == 0);
         Some(())
+    }
+
+    /// A booting modem keeps the frames to its own address, and listens to those for groups.
+    fn hand_over(&mut self, now: Millis, arrival: Delivery<'_>, deliver: &mut impl FnMut(Delivery<'_>)) {
+        let (modem, destination) =
+            (self.modem(arrival.modem), MacAddr::at(arrival.frame, 0).unwrap_or_default());
+        let (has_stack, is_own) = (modem.generation().is_some(), destination == modem.mac());
+        if has_stack && (is_own || destination.is_group()) {
+            self.with_modem(arrival.modem, now, |modem| {
+                modem.handle_frame(now, arrival.frame, arrival.encrypted)
+            });
+        }
+        if !(has_stack && is_own) {
+            deliver(arrival);
+        }
     }
 
     fn audience(&self, owner: Option<usize>, else_all: bool) -> std::ops::Range<usize> {
@@ -274,20 +327,31 @@ impl Plant {
         }
     }
 
-    fn arrive(&mut self, now: Millis, &InFlight { modem, message_type, ref body }: &InFlight) {
-        if !matches!(message_type, BPKM_REQ | REG_REQ | REG_REQ_MP | REG_ACK) {
+    fn arrive(&mut self, now: Millis, &InFlight { modem, is_upstream, message_type, ref body }: &InFlight) {
+        if !is_upstream {
             return self.with_modem(modem, now, |modem| modem.handle_message(now, message_type, body));
         }
         let (source, sid) = (self.modem(modem).mac(), self.modem(modem).sid());
         let pdu = Management { destination: self.wiring.cmts_mac, source, message_type, body }.to_pdu();
+        if matches!(message_type, RNG_REQ | B_INIT_RNG_REQ) {
+            // It has no SID yet, and uses a grant that is open to all.
+            self.stations[modem].segment_sequences.clear();
+            return self.send_burst(Sid::MAX, &mac::frame(Kind::Timing, None, &pdu));
+        }
         self.transmit(modem, sid, Kind::Management, message_type == REG_REQ_MP, &[pdu]);
+    }
+
+    fn transmit_frames(&mut self, index: usize, sid: Sid, frames: &[Vec<u8>]) {
+        if !frames.is_empty() {
+            let pdus: Vec<Vec<u8>> = frames.iter().map(|frame| [frame, &crc(frame)[..]].concat()).collect();
+            self.transmit(index, sid, Kind::Packet, true, &pdus);
+        }
     }
 
     fn transmit(&mut self, index: usize, sid: Sid, kind: Kind, encrypt: bool, pdus: &[Vec<u8>]) {
         let Station { modem, segment_sequences, .. } = &mut self.stations[index];
-        let framing = if modem.is_registered() { modem.config().framing } else { Framing::Frames };
         let uplink = Uplink { sid, kind, key: modem.upstream_key(sid).filter(|_| encrypt) };
-        for payload in uplink.bursts(framing, pdus, segment_sequences.entry(sid).or_default()) {
+        for payload in uplink.bursts(modem.framing(), pdus, segment_sequences.entry(sid).or_default()) {
             self.send_burst(sid, &payload);
         }
     }

@@ -77,6 +77,7 @@ struct Flow {
     sent: u32,
     /// Every earlier frame has arrived or been lost.
     expected: u32,
+    max_size: Option<usize>,
 }
 
 /// The traffic of one direction, between a router and one host behind each modem.
@@ -123,6 +124,17 @@ impl Stream {
         self.flows[modem].expected > 0
     }
 
+    /// The number, from 1, of the last of a modem's frames that arrived, and whether any later one should.
+    pub fn progress(&self, modem: usize) -> (u32, bool) {
+        let Flow { sent, expected, .. } = self.flows[modem];
+        (expected, (expected + 1..=sent).any(|number| !self.is_blocked(number)))
+    }
+
+    /// Cuts a modem's longer frames to `size` bytes. Call it before any is sent.
+    pub fn limit(&mut self, modem: usize, size: usize) {
+        self.flows[modem].max_size = Some(size.max(MIN_SIZE));
+    }
+
     pub fn next_frame(&mut self, modem: usize) -> Vec<u8> {
         self.flows[modem].sent += 1;
         let number = self.flows[modem].sent;
@@ -167,7 +179,8 @@ impl Stream {
             true => (Transport::Tcp { ports: (TEST_PORT, BLOCKED_PORT), flags: SYN }, TCP_FRAME_OVERHEAD),
             false => (Transport::Udp(TEST_PORT, TEST_PORT), UDP_FRAME_OVERHEAD),
         };
-        let mut payload = vec![0; self.sizes.pick(&mut rng) - CRC_LEN - overhead];
+        let size = self.sizes.pick(&mut rng).min(self.flows[modem].max_size.unwrap_or(usize::MAX));
+        let mut payload = vec![0; size - CRC_LEN - overhead];
         rng.fill_bytes(&mut payload);
         payload[..4].copy_from_slice(&number.to_be_bytes());
         let (source, destination) =

@@ -3,7 +3,7 @@
 use openssl::rsa::Padding;
 use sheath_wire::bpkm::*;
 use sheath_wire::settings::Timer;
-use sheath_wire::{KeySeq, Said, Suite};
+use sheath_wire::{KeySeq, Said, Sid, Suite};
 
 use super::Context;
 use crate::{Millis, Misbehaviour, SECOND};
@@ -62,12 +62,19 @@ pub(crate) struct Authorization {
     pub(crate) counters: AuthCounters,
     /// Of the key before the newest, and of the newest. Until there are two, when the machine started.
     pub(crate) expiries: [Millis; 2],
+    /// Whether it takes its primary SAID from the Auth Reply, and that SAID once it has.
+    is_told_said: bool,
+    pub(crate) primary: Option<Said>,
     /// The newest first.
     keys: Vec<(KeySeq, AuthKey)>,
     knows_said: bool,
 }
 
 impl Authorization {
+    pub(crate) fn new(is_told_said: bool) -> Self {
+        Self { is_told_said, ..Self::default() }
+    }
+
     pub(crate) fn newest_key(&self) -> Option<&(KeySeq, AuthKey)> {
         self.keys.first()
     }
@@ -132,7 +139,8 @@ impl Authorization {
             );
         }
         let listed = config.sids.iter().take(if credentials.is_some() { 1 } else { usize::MAX });
-        let saids = listed.map(|sid| if self.knows_said { sid.get() } else { 0 }).collect();
+        let said = |sid: &Sid| self.primary.map_or(sid.get(), Said::get);
+        let saids = listed.map(|sid| if self.knows_said { said(sid) } else { 0 }).collect();
         let request = AuthRequest { identification: context.identification(), credentials, saids };
         self.counters.requests += 1;
         context.send(self.identifier, Body::AuthRequest(request), None);
@@ -159,6 +167,8 @@ impl Authorization {
         self.keys.insert(0, (reply.sequence, key));
         self.keys.truncate(2);
         (self.state, self.knows_said) = (AuthState::Authorized, true);
+        let primary = reply.associations.iter().find(|sa| sa.kind == SaType::Primary);
+        self.primary = primary.filter(|_| self.is_told_said).map(|sa| sa.said);
         self.timer = Some(context.now + config.renewal(reply.lifetime, Timer::AuthGrace));
 
         let supported = |suite| Suite::from_wire(suite).filter(|suite| config.suites.contains(suite));

@@ -1,5 +1,7 @@
 //! One modem: registration, and the routing of messages and events between its state machines.
 
+mod booting;
+
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
@@ -12,16 +14,17 @@ use sheath_wire::{KeySeq, MacAddr, Said, Sid, Suite, tlv};
 
 use crate::cipher::PacketCipher;
 use crate::machines::*;
-use crate::{Config, Framing, Millis, Misbehaviour, SECOND};
+use crate::{Config, Framing, Generation, Millis, Misbehaviour, SECOND};
 
 const REGISTRATION_WAIT: Millis = 3 * SECOND;
 const REGISTRATION_REJECT_WAIT: Millis = 60 * SECOND;
 /// The most bytes of TLVs in one part of a REG-REQ-MP.
 const PART_LEN: usize = 1000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Registration {
     /// Not started, or waiting for early authentication.
+    #[default]
     Idle,
     /// Sends a request at this time.
     Due(Millis),
@@ -33,6 +36,8 @@ pub struct Modem {
     config: Config,
     outbox: Outbox,
     registration: Registration,
+    /// `None` if it starts with its SID and its file in hand.
+    boot: Option<Box<booting::Boot>>,
     pub(crate) auth: Authorization,
     pub(crate) teks: BTreeMap<Said, TekMachine>,
     pub(crate) maps: BTreeMap<IpAddr, MapMachine>,
@@ -46,6 +51,7 @@ impl Modem {
             config,
             outbox,
             registration: Registration::Idle,
+            boot: None,
             auth,
             teks: BTreeMap::new(),
             maps: BTreeMap::new(),
@@ -62,6 +68,11 @@ impl Modem {
 
     pub fn sid(&self) -> Sid {
         self.config.sids[0]
+    }
+
+    /// Its primary SAID. That is its primary SID, unless it boots as DOCSIS 3.0 or later and an Auth Reply names another.
+    pub fn said(&self) -> Said {
+        self.auth.primary.unwrap_or(self.sid().into())
     }
 
     pub fn is_registered(&self) -> bool {
@@ -100,7 +111,10 @@ impl Modem {
 
     /// Powers on, or starts over with nothing remembered.
     pub fn restart(&mut self, now: Millis) {
-        self.start(now, self.config.early_authentication && self.config.privacy);
+        match self.boot {
+            Some(_) => _ = self.power_on(now),
+            None => self.start(now, self.config.early_authentication && self.config.privacy),
+        }
     }
 
     /// Asks for a new AK now.
@@ -133,10 +147,11 @@ impl Modem {
     pub fn deadline(&self) -> Option<Millis> {
         let registration = if let Registration::Due(at) = self.registration { Some(at) } else { None };
         let machines = self.teks.values().map(|tek| tek.timer).chain(self.maps.values().map(|map| map.timer));
-        machines.chain([registration, self.auth.timer]).flatten().min()
+        machines.chain([registration, self.auth.timer, self.boot_deadline()]).flatten().min()
     }
 
     pub fn handle_timeout(&mut self, now: Millis) {
+        self.handle_boot_timeout(now);
         let is_due = |timer: Option<Millis>| timer.is_some_and(|at| at <= now);
         if matches!(self.registration, Registration::Due(at) if at <= now) {
             self.register(now);
@@ -154,7 +169,9 @@ impl Modem {
 
     /// Takes a management message that is addressed to the modem.
     pub fn handle_message(&mut self, now: Millis, message_type: u8, body: &[u8]) {
-        if let Some(response) = Response::parse(message_type, body) {
+        if self.boot.is_some() && message_type != BPKM_RSP {
+            self.handle_boot_message(now, message_type, body);
+        } else if let Some(response) = Response::parse(message_type, body) {
             self.handle_registration(now, response);
         } else if let (BPKM_RSP, Ok((message, signature))) = (message_type, Message::parse(body)) {
             self.handle_bpkm(now, &message, signature);
@@ -180,16 +197,20 @@ impl Modem {
 
     /// The newer TEK for traffic on one of its SIDs, with the sequence number to label it with.
     pub(crate) fn upstream_key(&self, sid: Sid) -> Option<(KeySeq, &PacketCipher)> {
-        let said = if self.config.version == Version::Bpi { sid } else { self.sid() };
-        let (sequence, cipher) = self.teks.get(&said.into())?.keys.last()?;
+        let said = if self.config.version == Version::Bpi { sid.into() } else { self.said() };
+        let (sequence, cipher) = self.teks.get(&said)?.keys.last()?;
         let lag = if self.config.misbehaviour == Some(Misbehaviour::StaleKey) { 14 } else { 0 };
         Some((KeySeq::wrapping(sequence.get() + lag), cipher))
     }
 
-    fn start(&mut self, now: Millis, authenticates_first: bool) {
-        self.auth = Authorization::default();
+    fn forget_keys(&mut self) {
+        self.auth = Authorization::new(self.generation() >= Some(Generation::Docsis30));
         self.teks.clear();
         self.maps.clear();
+    }
+
+    fn start(&mut self, now: Millis, authenticates_first: bool) {
+        self.forget_keys();
         self.registration = Registration::Idle;
         match authenticates_first {
             true => self.tell_auth(now, AuthEvent::Provisioned { registered: false }),
@@ -200,10 +221,10 @@ impl Modem {
     fn register(&mut self, now: Millis) {
         self.registration = Registration::Due(now + REGISTRATION_WAIT);
         let (config, sid) = (&self.config, self.sid().get());
-        if config.registration.len() <= PART_LEN
+        let could_be_whole = config.registration.len() <= PART_LEN
             && !config.early_authentication
-            && config.framing != Framing::Segments
-        {
+            && config.framing != Framing::Segments;
+        if self.generation().map_or(could_be_whole, |generation| generation == Generation::Docsis11) {
             return self
                 .outbox
                 .messages
@@ -250,6 +271,10 @@ impl Modem {
                 self.auth.counters.reject = Some(fault.clone());
                 if fault.code != ErrorCode::EAE_DISABLED {
                     return self.tell_auth(now, AuthEvent::Reject(fault.code));
+                }
+                if self.boot.is_some() {
+                    self.handle_eae_refusal(now);
+                    return;
                 }
                 // The CMTS wants a registration first, perhaps because it has forgotten the last.
                 let counters = std::mem::take(&mut self.auth.counters);
@@ -315,13 +340,22 @@ impl Modem {
             Some(event) => self.tell_tek(now, said, event),
             None => self.tell_auth(now, AuthEvent::Invalid(Some(said))),
         }
-        if self.registration == Registration::Idle && self.upstream_key(self.sid()).is_some() {
+        self.upstream_key(self.sid())?;
+        if self.boot.is_some() {
+            self.handle_keys(now);
+        } else if self.registration == Registration::Idle {
             self.register(now);
         }
-        if self.maps.is_empty() && self.upstream_key(self.sid()).is_some() {
-            self.config.groups.clone().into_iter().for_each(|group| self.join(now, group));
+        if self.boot.is_none() || self.is_registered() {
+            self.join_groups(now);
         }
         Some(())
+    }
+
+    fn join_groups(&mut self, now: Millis) {
+        if self.maps.is_empty() {
+            self.config.groups.clone().into_iter().for_each(|group| self.join(now, group));
+        }
     }
 
     fn asked_for(&self, group: IpAddr, identifier: u8) -> bool {
