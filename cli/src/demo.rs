@@ -15,7 +15,7 @@ use sheath_lab::{Demo, Outcome};
 use sheath_modem::pki::TestPki;
 
 use crate::table::align;
-use crate::values::parse_seconds;
+use crate::values::{interval, parse_seconds};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -34,6 +34,9 @@ pub(crate) struct Options {
     /// The TEK lifetime in seconds. By default it is short enough to see keys change.
     #[arg(long, value_name = "S", value_parser = clap::value_parser!(u32).range(3..=604_800))]
     tek_lifetime: Option<u32>,
+    /// How often one more modem of each domain loses power and boots again. 0 is never.
+    #[arg(long, default_value_t = 1.0, value_name = "S", value_parser = parse_seconds)]
+    reboot_every: f64,
     /// Open a control socket here, for `sheath show`.
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
@@ -48,6 +51,7 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
         seconds: options.seconds,
         kernel: options.kernel.kernel().check().map_err(Failure::usage)?,
         tek_lifetime: options.tek_lifetime,
+        reboot_interval: interval(options.reboot_every),
         socket: options.socket.clone(),
         metrics: options.metrics,
     };

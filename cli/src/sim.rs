@@ -7,19 +7,20 @@ use std::time::Instant;
 
 use dpdk::{Device, Port};
 use serde::de::DeserializeOwned;
+use sheath_control::config::EaePolicy;
 use sheath_daemon::Failure;
 use sheath_daemon::config::{Settings, Snmp};
 use sheath_daemon::files::print;
 use sheath_daemon::host::{self, Cores};
 use sheath_daemon::snmp::{Datagram, Endpoint, Response};
-use sheath_lab::{Fleet, Load, MAX_MODEMS, Ports, Site, exercise, wiring};
+use sheath_lab::{Booting, Connection, Fleet, Load, MAX_MODEMS, MacSoftware, Ports, Site, exercise, wiring};
 use sheath_modem::traffic::Sizes;
 use sheath_modem::{Framing, Impairment, Misbehaviour};
 use sheath_snmp::Engine;
 use sheath_wire::{MAX_FRAME, Suite, l2tp, vlan};
 
 use crate::table::align;
-use crate::values::parse_seconds;
+use crate::values::{interval, parse_seconds};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
@@ -77,6 +78,15 @@ pub(crate) struct Options {
     /// Run BPI 1.0 in place of BPI+.
     #[arg(long)]
     bpi_1_0: bool,
+    /// Boot as real modems do: range, use the DHCP and TFTP servers on the daemon's network, and register with that file.
+    #[arg(long, conflicts_with = "bpi_1_0")]
+    boot: bool,
+    /// The DPDK device that faces the daemon's mac port. A stand-in for MAC software runs on it and on the control socket.
+    #[arg(long, value_name = "DEVICE", requires = "boot")]
+    mac: Option<String>,
+    /// While traffic runs, one more modem loses power and boots again this often.
+    #[arg(long, value_name = "S", value_parser = parse_seconds, requires = "boot")]
+    reboot_every: Option<f64>,
     /// Serve each modem's MIBs here, to the configuration's communities and users, as `community@MAC` or v3 context MAC.
     #[arg(long, value_name = "ADDRESS:PORT")]
     snmp: Option<SocketAddr>,
@@ -93,6 +103,11 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     let (domain, devices) = domain.ok_or_else(|| {
         Failure::Usage(format!("{} has no domain with that if_index", options.config.display()))
     })?;
+    if options.boot && devices.mac_port.is_none() {
+        return Err(Failure::usage(
+            "--boot needs a domain with a mac_port, since MAC software answers ranging",
+        ));
+    }
     let fleet = Fleet {
         pki: &options.pki,
         modems: options.modems,
@@ -104,19 +119,20 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     };
     let modems = fleet.modems(domain, control.shared_secret.as_deref().unwrap_or_default())?;
 
+    let mut socket = options.mac.as_ref().map(|_| connect(&settings)).transpose()?;
     let (queue, datagrams) = mpsc::sync_channel(16);
     let mut agent = options.snmp.map(|address| agent(&settings, address, queue)).transpose()?;
 
     let (stop, core) = (host::stop_signal()?, Cores::choose(&[])?.control);
-    let (cable, [network, lan]) = (
+    let (cable, [network, lan, mac]) = (
         Device::new(&options.cable),
-        [&options.network, &options.lan].map(|text| text.as_deref().map(Device::new)),
+        [&options.network, &options.lan, &options.mac].map(|text| text.as_deref().map(Device::new)),
     );
     let eal_args: Vec<String> = options.eal_args.split_whitespace().map(String::from).collect();
-    let eal = host::start_dpdk(&eal_args, core, network.iter().chain(&lan).chain([&cable]))?;
+    let eal = host::start_dpdk(&eal_args, core, network.iter().chain(&lan).chain(&mac).chain([&cable]))?;
     let _registration = eal.register_thread();
     let open = |device, max_frame| Port::open(eal, device, max_frame).map_err(Failure::failed);
-    let [network, lan] = [&network, &lan]
+    let [network, lan, mac] = [&network, &lan, &mac]
         .map(|device| device.as_ref().map(|device| open(device, MAX_FRAME + vlan::TAG_LEN)).transpose());
     let ports = Ports {
         cable: open(&cable, domain.link.mtu + l2tp::ETHERNET_LEN)?,
@@ -128,12 +144,19 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     let impairment =
         Impairment { lost: f64::from(options.lose) / 100.0, seed: rand::random(), ..Impairment::default() };
     let load = Load { sizes: options.sizes.clone(), rate: options.rate, block_every: options.block_every };
-    let mut sites = [Site::new((wiring(domain), impairment), modems, ports, 0, &load)];
-    let outcome = exercise(&mut sites, options.seconds, &stop, |modems| {
+    let eae = domain.privacy.eae || settings.admission.eae != EaePolicy::Off;
+    let booting = Booting {
+        mac_software: mac?.map(|port| (MacSoftware::new(domain.if_index, domain.link.mac, eae), port)),
+        server: None,
+        reboot_interval: options.reboot_every.and_then(interval),
+    };
+    let mut sites =
+        [Site::new((wiring(domain), impairment), modems, ports, 0, &load, options.boot.then_some(booting))];
+    let outcome = exercise(&mut sites, options.seconds, &stop, |mut turn| {
         if let (Some(agent), Ok(datagram)) = (&mut agent, datagrams.try_recv()) {
-            agent.handle(datagram, modems).into_iter().for_each(Response::send);
+            agent.handle(datagram, &mut turn.contexts()).into_iter().for_each(Response::send);
         }
-        Ok(())
+        socket.iter_mut().try_for_each(|socket| turn.run_mac_software(socket))
     })?;
     print(&if options.json {
         format!("{:#}\n", serde_json::json!(outcome))
@@ -141,6 +164,11 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
         align(&outcome.rows())
     })?;
     outcome.verdict()
+}
+
+fn connect(settings: &Settings) -> Result<Connection, Failure> {
+    let path = settings.fixed.control_socket.as_ref();
+    Connection::open(path.ok_or_else(|| Failure::usage("--mac needs a control_socket in the configuration"))?)
 }
 
 fn agent(

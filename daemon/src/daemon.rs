@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use dpdk::Eal;
 use rand::rand_core::UnwrapErr;
 use rand::rngs::SysRng;
+use serde_json::{Value, json};
 use sheath_control::Cmts;
 use sheath_control::certs::TrustStore;
 use sheath_control::provisioning::{Manager, Store};
@@ -28,7 +29,7 @@ use crate::jobs::{Job, Jobs};
 use crate::lease_query::Querier;
 use crate::ports::Ports;
 use crate::snmp::{Endpoint, Response};
-use crate::socket::Server;
+use crate::socket::{self, Request, Server};
 use crate::workers::{self, Workers};
 
 const QUEUED_JOBS: usize = 64;
@@ -44,8 +45,10 @@ impl Contexts for Served<'_> {
 
 pub struct Daemon {
     _server: Option<Server>,
-    /// `None` if there is no socket to read them from.
+    /// `None` if there is nobody to read them.
     events: Option<Arc<EventLog>>,
+    /// The next for [`Self::take_events`].
+    next_event: u64,
     workers: Workers,
     pub(crate) querier: Querier,
     jobs: (SyncSender<Job>, Receiver<Job>),
@@ -147,6 +150,7 @@ impl Daemon {
         let workers = Workers::start(eal, readers, hands, origin)?;
         Ok(Self {
             events: server.is_some().then_some(events),
+            next_event: 0,
             _server: server,
             workers,
             querier,
@@ -166,6 +170,26 @@ impl Daemon {
 
     pub fn cmts(&self) -> &Cmts {
         &self.core.manager.cmts
+    }
+
+    /// Carries out a request as the control socket would, for a caller that shares the control thread.
+    pub fn call(&mut self, request: Request) -> Result<Value, String> {
+        let render = socket::carry_out(&mut self.core, request).map_err(|cause| cause.to_string())?;
+        Ok(render.map_or(Value::Null, |render| render()))
+    }
+
+    /// The next events for such a caller, without their numbers. They are kept from its first call on.
+    pub fn take_events(&mut self) -> Vec<Value> {
+        let log = self.events.get_or_insert_with(|| Arc::new(EventLog::new()));
+        log.append(self.core.manager.cmts.take_events());
+        if log.end() == self.next_event {
+            return Vec::new();
+        }
+        let (first, events) = log.read(self.next_event, Duration::ZERO);
+        let missed =
+            (first > self.next_event).then(|| json!({ "event": "missed", "count": first - self.next_event }));
+        self.next_event = first + events.len() as u64;
+        missed.into_iter().chain(events.iter().map(|event| json!(event))).collect()
     }
 
     /// Where the SNMP agent listens.

@@ -3,25 +3,34 @@
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
 use dpdk::Port;
-use sheath_control::config::Config;
+use openssl::pkey::Private;
+use openssl::rsa::Rsa;
+use sheath_control::config::{Admission, Config, EaePolicy};
 use sheath_daemon::config::{Fixed, Metrics, Settings, Snmp};
 use sheath_daemon::host::{self, Cores};
 use sheath_daemon::{Daemon, Failure, open_store};
 use sheath_dataplane::cipher::Kernel;
-use sheath_modem::pki::{QuickKeys, TestPki};
+use sheath_modem::pki::{self, QuickKeys, TestPki};
+use sheath_modem::{Framing, Generation, Millis};
 use sheath_snmp::{Access, Community};
+use sheath_wire::mic::{Algorithm, Method};
 use sheath_wire::packet::TCP;
 use sheath_wire::{GroupId, MAX_FRAME, Sid, Suite};
 
 use crate::exercise::exercise;
+use crate::file::modem_file;
 use crate::fleet::{FRAMINGS, modem_settings};
+use crate::generation::generation;
 use crate::head_end::{HeadEnd, wiring};
+use crate::mac_software::MacSoftware;
 use crate::outcome::Outcome;
 use crate::progress::certificate_bar;
-use crate::site::{Load, Ports, Site};
+use crate::server::Server;
+use crate::site::{Booting, Load, Ports, Site};
 
 const MODEMS_PER_DOMAIN: usize = 8000;
 /// Below the longest frames, so that splitting and reassembly are exercised.
@@ -36,6 +45,8 @@ pub struct Demo {
     pub seconds: f64,
     pub kernel: Kernel,
     pub tek_lifetime: Option<u32>,
+    /// How often one more modem of each domain loses power.
+    pub reboot_interval: Option<Millis>,
     pub socket: Option<PathBuf>,
     pub metrics: Option<SocketAddr>,
 }
@@ -47,6 +58,13 @@ impl Demo {
     /// `started` is called once the daemon answers.
     pub fn run(&self, started: impl FnOnce(&Daemon)) -> Result<(Daemon, Outcome), Failure> {
         let (stop, cores) = (host::stop_signal()?, Cores::choose(&[])?);
+        let (sender, long_keys) = mpsc::sync_channel(self.modems.div_ceil(8));
+        // They take as long as everything else, so they are made meanwhile, and before this thread is pinned.
+        let count = (0..self.modems).filter(|number| is_docsis_3_1(number / self.domains())).count();
+        std::thread::spawn(move || {
+            let mut keys = QuickKeys::new(2048);
+            (0..count).all(|_| sender.send(keys.key()).is_ok())
+        });
         let pki = TestPki::generate().map_err(Failure::failed)?;
         let settings = self.settings(&pki)?;
         let eal = host::start_dpdk(&settings.fixed.eal_args, cores.control, std::iter::empty())?;
@@ -58,35 +76,59 @@ impl Demo {
         };
         let (control, mut sites, mut ports, mut first_host) =
             (&settings.provisions.config, Vec::new(), Vec::new(), 0);
-        for (domain, modems) in control.domains.iter().zip(modems(self.modems, control, &pki, &stop)?) {
-            let pair = |side| {
-                Port::ring_pair(eal, &format!("{side}{}", domain.if_index), MAX_FRAME)
+        for (domain, (modems, server)) in
+            control.domains.iter().zip(modems(self.modems, control, &pki, &long_keys, &stop)?)
+        {
+            let pairs = |side, queues| {
+                Port::ring_pairs(eal, &format!("{side}{}", domain.if_index), MAX_FRAME, queues)
                     .map_err(Failure::failed)
             };
-            let ((network, router), (cable, plant), count) = (pair("nsi")?, pair("rf")?, modems.len());
+            // DPDK has room for 32 devices, so the mac port is a second queue of the network's.
+            let (mut inland, count) = (pairs("nsi", 2)?, modems.len());
+            let ((network, router), (mac_port, far_mac_port), (cable, plant)) =
+                (inland.remove(0), inland.remove(0), pairs("rf", 1)?.remove(0));
             ports.push(sheath_daemon::Ports {
                 network: network.into(),
                 cable: cable.into(),
-                mac_port: None,
+                mac_port: Some(mac_port),
                 monitors: Vec::new(),
             });
             let far_ports = Ports { cable: plant, network: Some(router), vlan: None, lan: None };
-            sites.push(Site::new((wiring(domain), Default::default()), modems, far_ports, first_host, &load));
+            let booting = Booting {
+                mac_software: Some((MacSoftware::new(domain.if_index, domain.link.mac, true), far_mac_port)),
+                server: Some(server),
+                reboot_interval: self.reboot_interval,
+            };
+            sites.push(Site::new(
+                (wiring(domain), Default::default()),
+                modems,
+                far_ports,
+                first_host,
+                &load,
+                Some(booting),
+            ));
             first_host += count;
         }
         let store = open_store(&settings)?;
         let mut daemon = Daemon::start(eal, &cores, settings, store, ports)?;
         started(&daemon);
-        let outcome =
-            exercise(&mut sites, self.seconds, &stop, |modems| daemon.turn(Duration::ZERO, Some(modems)))?;
+        let outcome = exercise(&mut sites, self.seconds, &stop, |mut turn| {
+            turn.run_mac_software(&mut daemon)?;
+            daemon.turn(Duration::ZERO, Some(&mut turn.contexts()))
+        })?;
         Ok((daemon, outcome))
+    }
+
+    fn domains(&self) -> usize {
+        self.modems.div_ceil(MODEMS_PER_DOMAIN).max(2).min(self.modems)
     }
 
     fn settings(&self, pki: &TestPki) -> Result<Settings, Failure> {
         let mut head_end = HeadEnd {
-            domains: self.modems.div_ceil(MODEMS_PER_DOMAIN).max(2).min(self.modems) as u8,
+            domains: self.domains() as u8,
             mtu: MTU,
             asks_for_next_hop: true,
+            has_mac_software: true,
             shared_secret: Some(rand::random::<[u8; 16]>().into()),
             ..HeadEnd::default()
         };
@@ -108,10 +150,12 @@ impl Demo {
         };
         let mut provisions = head_end.provisions(pki)?;
         provisions.system[1] = "sheath-demo".into();
+        let mut admission = Admission::default();
+        admission.eae = EaePolicy::Ranging;
         Ok(Settings {
             fixed,
             provisions,
-            admission: Default::default(),
+            admission,
             sources: Default::default(),
             snmp: Some(agent()),
             warnings: Vec::new(),
@@ -130,28 +174,46 @@ fn agent() -> Snmp {
     }
 }
 
-/// Each domain's modems. They cover every pairing of a suite and an upstream framing.
+/// Every 16 modems of a domain cover each pairing of a suite and an upstream framing.
+fn build(place: usize) -> (Suite, Framing) {
+    (Suite::ALL[place % 4], FRAMINGS[(place + place / 4) % 4])
+}
+
+fn is_docsis_3_1(place: usize) -> bool {
+    matches!(build(place), (Suite::Aes128 | Suite::Aes256, Framing::Segments))
+}
+
+/// Each domain's modems, and the server that has their files.
 fn modems(
     count: usize,
     control: &Config,
     pki: &TestPki,
+    long_keys: &Receiver<Result<Rsa<Private>, pki::Error>>,
     stop: &AtomicBool,
-) -> Result<Vec<Vec<sheath_modem::Config>>, Failure> {
-    let (mut keys, mut all) = (QuickKeys::new(1024), vec![Vec::new(); control.domains.len()]);
+) -> Result<Vec<(Vec<sheath_modem::Config>, Server)>, Failure> {
+    let (mut keys, secret) = (QuickKeys::new(1024), control.shared_secret.as_deref().unwrap_or_default());
+    let mut all: Vec<_> =
+        control.domains.iter().map(|domain| (Vec::new(), Server::new(domain.if_index as u8))).collect();
     let bar = certificate_bar(count);
     for number in bar.wrap_iter(0..count).take_while(|_| !stop.load(Ordering::Relaxed)) {
         let (domain, place) = (number % all.len(), number / all.len());
-        let identity = keys.key().and_then(|key| pki.identity(number, key)).map_err(Failure::failed)?;
-        let (sid, framing) =
-            (Sid::try_from(place as i64 + 1).map_err(Failure::failed)?, FRAMINGS[place / 4 % 4]);
-        let file = modem_settings(&control.domains[domain], framing);
-        let config = sheath_modem::Config::new(
-            identity,
-            sid,
-            &file,
-            control.shared_secret.as_deref().unwrap_or_default(),
-        );
-        all[domain].push(sheath_modem::Config { suites: vec![Suite::ALL[place % 4]], framing, ..config });
+        let key = if is_docsis_3_1(place) { long_keys.recv().map_err(Failure::failed)? } else { keys.key() };
+        let identity = key.and_then(|key| pki.identity(number, key)).map_err(Failure::failed)?;
+        let (suite, framing) = build(place);
+        let settings = modem_settings(&control.domains[domain], framing);
+        let config = sheath_modem::Config {
+            suites: vec![suite],
+            framing,
+            ..sheath_modem::Config::new(identity, Sid::MIN, &settings, secret)
+        };
+        let method = match generation(&config) {
+            Generation::Docsis11 => Method::Legacy,
+            Generation::Docsis30 => Method::Explicit(Algorithm::Md5),
+            _ => Method::Implicit(Algorithm::Mmh),
+        };
+        let (modems, server) = &mut all[domain];
+        server.provision(config.identity.mac, modem_file(&settings, &[], secret, method));
+        modems.push(config);
     }
     bar.finish_and_clear();
     Ok(all)

@@ -7,6 +7,7 @@ use sheath_daemon::Failure;
 use sheath_modem::{Millis, ModemMib};
 use sheath_snmp::Contexts;
 
+use crate::control_socket::ControlSocket;
 use crate::outcome::Outcome;
 use crate::progress::Progress;
 use crate::site::Site;
@@ -18,14 +19,33 @@ const ONLINE_PATIENCE: Millis = 35_000;
 const DRAIN_PATIENCE: Millis = 1000;
 const SURVEY_INTERVAL: Millis = 100;
 
+/// What work that shares the thread may do between two turns of the sites.
+pub struct Turn<'a> {
+    sites: &'a mut [Site],
+    mib: &'a ModemMib,
+    now: Millis,
+}
+
+impl Turn<'_> {
+    /// The modems' SNMP contexts.
+    pub fn contexts(&mut self) -> impl Contexts {
+        self.mib.contexts(self.sites.iter_mut().map(Site::plant).collect(), self.now)
+    }
+
+    pub fn run_mac_software(&mut self, socket: &mut dyn ControlSocket) -> Result<(), Failure> {
+        let events = socket.events()?;
+        self.sites.iter_mut().try_for_each(|site| site.run_mac_software(self.now, socket, &events))
+    }
+}
+
 /// Brings the modems online, runs traffic for `seconds`, and waits for the last frames.
 ///
-/// `beside` runs between turns, for work that shares the thread. It is given the modems' SNMP contexts.
+/// `beside` runs between turns.
 pub fn exercise(
     sites: &mut [Site],
     seconds: f64,
     stop: &AtomicBool,
-    mut beside: impl FnMut(&mut dyn Contexts) -> Result<(), Failure>,
+    mut beside: impl FnMut(Turn<'_>) -> Result<(), Failure>,
 ) -> Result<Outcome, Failure> {
     let (origin, mut progress, mib) = (Instant::now(), Progress::new(), ModemMib::default());
     let is_stopped = || stop.load(Ordering::Relaxed);
@@ -36,7 +56,7 @@ pub fn exercise(
             if !sites.iter_mut().fold(false, |busy, site| site.poll(now, sending) | busy) {
                 std::thread::sleep(Duration::from_micros(50));
             }
-            beside(&mut mib.contexts(sites.iter_mut().map(Site::plant).collect(), now))?;
+            beside(Turn { sites, mib: &mib, now })?;
             if now >= next_survey {
                 next_survey = now + SURVEY_INTERVAL;
                 let outcome = Outcome::survey(sites, (origin.elapsed() - start).as_secs_f64());
@@ -56,7 +76,10 @@ pub fn exercise(
     let busy = phase(true, &mut |_, seen| seen.seconds >= seconds || is_stopped())?;
     let mut draining = Stall::default();
     let last = phase(false, &mut |now, seen| {
-        seen.lost == 0 && seen.seconds > 0.05 || draining.exceeds(now, seen.lost, DRAIN_PATIENCE)
+        let patience = if is_stopped() { DRAIN_PATIENCE } else { ONLINE_PATIENCE };
+        let is_drained =
+            seen.lost == 0 && seen.seconds > 0.05 || draining.exceeds(now, seen.lost, DRAIN_PATIENCE);
+        is_drained && (!seen.is_rebooting || seen.seconds * 1000.0 > patience as f64)
     })?;
     let Outcome { seconds, downstream_mbps, upstream_mbps, .. } = busy;
     Ok(Outcome {

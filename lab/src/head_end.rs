@@ -30,6 +30,8 @@ pub struct HeadEnd {
     pub mtu: usize,
     /// Otherwise it is configured, and no ARP is needed.
     pub asks_for_next_hop: bool,
+    /// Otherwise it answers registration itself.
+    pub has_mac_software: bool,
     pub privacy: PrivacyPolicy,
     pub subscribers: SubscriberDefaults,
     /// The one filter group, to which the subscribers' traffic is bound both ways.
@@ -46,6 +48,7 @@ impl Default for HeadEnd {
             domains: 1,
             mtu: 1500,
             asks_for_next_hop: false,
+            has_mac_software: false,
             privacy: PrivacyPolicy { suites: Suite::ALL.into(), ..PrivacyPolicy::default() },
             subscribers: SubscriberDefaults { active: true, ..SubscriberDefaults::default() },
             filters: (GroupId::MAX, blocking_rule(1, 0).into_iter().collect()),
@@ -62,7 +65,7 @@ impl HeadEnd {
             if_index: number.into(),
             link: link(number, self.mtu),
             remote_mac: (!self.asks_for_next_hop).then_some(PLANT_MAC),
-            answers_registration: true,
+            answers_registration: !self.has_mac_software,
             privacy: self.privacy.clone(),
         };
         (1..=self.domains).map(domain).collect()

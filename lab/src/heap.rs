@@ -43,6 +43,15 @@ impl HeapRig {
         network
     }
 
+    /// The same with a mac port. Returns the frames for the network, and the messages for the MAC software.
+    pub fn run_upstream_with_mac_port(&mut self, mut packets: Packets) -> (Packets, Packets) {
+        let (mut network, mut messages) = (Vec::new(), Vec::new());
+        self.reader.with_view(0, self.now.millis, |view| {
+            self.upstream.forward(view, &mut packets, &mut network, Some(&mut messages))
+        });
+        (network, messages)
+    }
+
     /// Runs the control plane until it is idle.
     pub fn run_control(&mut self) {
         while self.control.manager().cmts.poll(self.now) {}

@@ -2,26 +2,37 @@
 //!
 //! A [`HeadEnd`] describes the CMTS. A [`Site`] runs modems and traffic against a daemon in real time. The two rigs
 //! step a CMTS under their caller's clock: [`RingRig`] with real workers on DPDK ports, and [`HeapRig`] without DPDK.
+//! Modems that boot also need [`MacSoftware`], and a [`Server`] or a real one.
 //! These items may change in any release.
 #![forbid(unsafe_code)]
 
+mod control_socket;
 mod demo;
 mod exercise;
+mod file;
 mod fleet;
+mod generation;
 mod head_end;
 mod heap;
+mod mac_software;
 mod outcome;
 pub mod pki;
 mod progress;
+mod reboots;
 pub mod rings;
+mod server;
 mod site;
 mod stall;
 
+pub use control_socket::{Connection, ControlSocket};
 pub use demo::Demo;
-pub use exercise::exercise;
+pub use exercise::{Turn, exercise};
+pub use file::modem_file;
 pub use fleet::{FRAMINGS, Fleet, MAX_MODEMS};
 pub use head_end::{HeadEnd, PLANT_MAC, blocking_rule, link, wiring};
 pub use heap::HeapRig;
+pub use mac_software::MacSoftware;
 pub use outcome::Outcome;
 pub use rings::RingRig;
-pub use site::{Load, Ports, Site};
+pub use server::Server;
+pub use site::{Booting, Load, Ports, Site};

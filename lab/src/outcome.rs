@@ -1,7 +1,10 @@
 //! What the simulated side saw.
 
+use std::collections::BTreeMap;
+
 use serde::Serialize;
 use sheath_daemon::Failure;
+use sheath_modem::Modem;
 use sheath_modem::traffic::Tally;
 
 use crate::site::Site;
@@ -28,6 +31,17 @@ pub struct Outcome {
     /// Those that got traffic keys.
     pub(crate) misbehaving_online: usize,
     pub(crate) interrupted: bool,
+    /// Modems that lost power and came back, and the longest that one took by its own clock.
+    pub(crate) reboots: u64,
+    pub(crate) slowest_reboot_seconds: f64,
+    /// Time-outs of modems as they booted.
+    pub(crate) boot_retries: u64,
+    /// DSx, DCC and DBC transactions that modems carried out.
+    pub(crate) transactions: u64,
+    /// How many of the modems that are offline last started over for each reason.
+    pub(crate) setbacks: BTreeMap<String, usize>,
+    #[serde(skip)]
+    pub(crate) is_rebooting: bool,
 }
 
 impl Outcome {
@@ -41,10 +55,18 @@ impl Outcome {
         };
         let online = || sites.iter().flat_map(Site::honest).filter(|modem| modem.is_online());
         let rekeys = || {
-            online()
-                .filter_map(|modem| modem.tek_counters(modem.sid().into()))
-                .map(|teks| teks.replies.saturating_sub(1))
+            online().filter_map(|modem| {
+                let earlier = modem.boot_record().map_or(0, |record| record.earlier_key_replies);
+                Some((earlier + modem.tek_counters(modem.said())?.replies).saturating_sub(1))
+            })
         };
+        let records = || sites.iter().flat_map(Site::honest).filter_map(Modem::boot_record);
+        let (reboots, mut setbacks) = (|| sites.iter().map(Site::reboots), BTreeMap::new());
+        for setback in
+            records().filter(|record| record.boot_time.is_none()).filter_map(|record| record.setback)
+        {
+            *setbacks.entry(setback.to_string()).or_default() += 1;
+        }
         Self {
             modems: sites.iter().flat_map(Site::honest).count(),
             modems_online: online().count(),
@@ -65,6 +87,13 @@ impl Outcome {
                 .flat_map(Site::misbehaving)
                 .filter(|modem| modem.is_online())
                 .count(),
+            reboots: reboots().map(|reboots| reboots.count).sum(),
+            slowest_reboot_seconds: reboots().map(|reboots| reboots.slowest).max().unwrap_or(0) as f64
+                / 1000.0,
+            boot_retries: records().map(|record| record.retries).sum(),
+            transactions: records().map(|record| record.transactions).sum(),
+            setbacks,
+            is_rebooting: reboots().any(|reboots| reboots.is_booting()),
             ..Self::default()
         }
     }
@@ -84,6 +113,10 @@ impl Outcome {
             ("Lost", self.lost.to_string()),
             ("Mismatches", self.mismatches.to_string()),
         ];
+        if self.reboots > 0 {
+            let slowest = self.slowest_reboot_seconds * 1000.0;
+            rows.insert(1, ("Reboots", format!("{}, each back within {slowest:.0} ms", self.reboots)));
+        }
         if self.misbehaving > 0 {
             rows.push((
                 "Misbehaving modems",
@@ -99,7 +132,9 @@ impl Outcome {
                 Err(Failure::Failed(format!("{} frames did not arrive as they should", self.mismatches)))
             }
             (_, offline @ 1..) if !self.interrupted => {
-                Err(Failure::Failed(format!("{offline} modems are not online")))
+                let why: String =
+                    self.setbacks.iter().map(|(why, count)| format!("; for {count}, {why}")).collect();
+                Err(Failure::Failed(format!("{offline} modems are not online{why}")))
             }
             _ => Ok(()),
         }

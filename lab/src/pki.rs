@@ -15,8 +15,8 @@ const ROOT: &str = "root.pem";
 const MANUFACTURER: &str = "manufacturer.pem";
 const MODEMS: &str = "modems.pem";
 
-/// Makes a PKI of `count` modems whose keys have `bits` bits. Returns the path of its root.
-pub fn write(folder: &Path, count: usize, bits: u32) -> Result<PathBuf, Failure> {
+/// Makes a PKI of `count` modems whose keys have each of the sizes `bits` in turn. Returns the path of its root.
+pub fn write(folder: &Path, count: usize, bits: &[u32]) -> Result<PathBuf, Failure> {
     if let Some(taken) =
         [ROOT, MANUFACTURER, MODEMS].map(|name| folder.join(name)).iter().find(|path| path.exists())
     {
@@ -47,10 +47,12 @@ pub fn write(folder: &Path, count: usize, bits: u32) -> Result<PathBuf, Failure>
     Ok(folder.join(ROOT))
 }
 
-fn issue(authorities: &TestPki, count: usize, bits: u32) -> Result<Vec<Identity>, pki::Error> {
+fn issue(authorities: &TestPki, count: usize, bits: &[u32]) -> Result<Vec<Identity>, pki::Error> {
     let (bar, share) =
         (certificate_bar(count), count.div_ceil(thread::available_parallelism().map_or(1, usize::from)));
-    let one = |number| authorities.identity(number, pki::generate_key(bits)?).inspect(|_| bar.inc(1));
+    let one = |number: usize| {
+        authorities.identity(number, pki::generate_key(bits[number % bits.len()])?).inspect(|_| bar.inc(1))
+    };
     let identities = thread::scope(|scope| {
         let shares = (0..count).step_by(share).map(|first| first..count.min(first + share));
         let threads: Vec<_> =

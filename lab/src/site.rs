@@ -1,10 +1,19 @@
 //! The far side of one MAC domain: a plant on the cable port, and a router on the network port.
 
+use std::time::{SystemTime, UNIX_EPOCH};
+
 use dpdk::{Mbuf, Port};
+use serde_json::Value;
+use sheath_daemon::Failure;
 use sheath_modem::traffic::{Sizes, Stream, Tally};
 use sheath_modem::{Config, Delivery, Framing, Impairment, Millis, Modem, Plant, Wiring};
-use sheath_wire::vlan;
+use sheath_wire::{MacAddr, vlan};
 
+use crate::control_socket::ControlSocket;
+use crate::generation::generation;
+use crate::mac_software::MacSoftware;
+use crate::reboots::Reboots;
+use crate::server::Server;
 use crate::stall::Stall;
 
 /// Modems that may be between power-on and service at once, so that the CMTS's queues do not overflow.
@@ -17,6 +26,9 @@ const WINDOW: u64 = 192;
 const WINDOW_PATIENCE: Millis = 1000;
 const BURST: u64 = 32;
 const ROGUE_INTERVAL: Millis = 100;
+/// The packets that may wait for a port.
+const BACKLOG: usize = 1024;
+const DSID: u32 = 0x1_0001;
 
 /// The traffic to offer.
 #[derive(Clone)]
@@ -54,6 +66,16 @@ pub struct Ports {
     pub lan: Option<Port>,
 }
 
+/// What a site has if its modems boot as real ones do.
+pub struct Booting {
+    /// With its end of the mac port. Without it, other MAC software must serve the domain.
+    pub mac_software: Option<(MacSoftware, Port)>,
+    /// On the network port. Without it, real servers must be on that link.
+    pub server: Option<Server>,
+    /// While traffic runs, one more modem loses power this often.
+    pub reboot_interval: Option<Millis>,
+}
+
 pub struct Site {
     plant: Plant,
     /// The first modems are the honest ones.
@@ -63,6 +85,11 @@ pub struct Site {
     cable: Link,
     network: Option<Link>,
     lan: Option<Link>,
+    mac_software: Option<(MacSoftware, Link)>,
+    server: Option<Server>,
+    reboots: Reboots,
+    /// A modem that has rebooted, and is due a new flow and a DSID from the MAC software.
+    returned: Option<MacAddr>,
     rate: Option<u64>,
     sending_since: Option<Millis>,
     downstream: Flow,
@@ -81,19 +108,30 @@ impl Site {
         Ports { cable, network, vlan, lan }: Ports,
         first_host: usize,
         load: &Load,
+        booting: Option<Booting>,
     ) -> Self {
         modems.sort_by_key(|config| config.misbehaviour.is_some());
         let honest = modems.partition_point(|config| config.misbehaviour.is_none());
+        let generations: Vec<_> =
+            modems.iter().map(|config| booting.is_some().then(|| generation(config))).collect();
         let flow = |upstream, block_every| {
-            let stream = Stream::new(upstream, first_host, honest, load.sizes.clone(), block_every);
+            let mut stream = Stream::new(upstream, first_host, honest, load.sizes.clone(), block_every);
+            for (modem, generation) in generations.iter().flatten().take(honest).enumerate() {
+                stream.limit(modem, generation.max_frame());
+            }
             Flow { stream, next_modem: 0, written_off: 0, stall: Stall::default() }
         };
         let rogue = Stream::new(true, first_host + honest, modems.len() - honest, load.sizes.clone(), None);
         let (link, mut plant) =
             (|port| Link { port, vlan: None, unsent: Vec::new() }, Plant::new(wiring, impairment));
-        for config in modems {
-            plant.add(config);
+        for (config, generation) in modems.into_iter().zip(&generations) {
+            match *generation {
+                Some(generation) => plant.add_booting(config, generation),
+                None => plant.add(config),
+            };
         }
+        let Booting { mac_software, server, reboot_interval } =
+            booting.unwrap_or(Booting { mac_software: None, server: None, reboot_interval: None });
         Self {
             plant,
             honest,
@@ -102,6 +140,10 @@ impl Site {
             cable: link(cable),
             network: network.map(|port| Link { vlan, ..link(port) }),
             lan: lan.map(link),
+            mac_software: mac_software.map(|(software, port)| (software, link(port))),
+            server,
+            reboots: Reboots::new(reboot_interval),
+            returned: None,
             rate: load.rate,
             sending_since: None,
             downstream: flow(false, None),
@@ -124,6 +166,10 @@ impl Site {
         self.plant.modems().skip(self.honest)
     }
 
+    pub(crate) fn reboots(&self) -> &Reboots {
+        &self.reboots
+    }
+
     pub(crate) fn downstream(&self) -> Tally {
         self.downstream.stream.tally()
     }
@@ -132,22 +178,33 @@ impl Site {
         self.upstream.stream.tally()
     }
 
-    /// Malformed downstream packets, and misbehaving modems' frames that got through.
+    /// Malformed downstream packets, wrong digests, and misbehaving modems' frames that got through.
     pub(crate) fn other_mismatches(&self) -> u64 {
-        self.plant.counters().malformed + self.rogue.tally().arrived + self.rogue.tally().mismatches
+        let bad_digests: u64 =
+            self.honest().filter_map(Modem::boot_record).map(|record| record.bad_digests).sum();
+        self.plant.counters().malformed
+            + bad_digests
+            + self.rogue.tally().arrived
+            + self.rogue.tally().mismatches
     }
 
     /// One turn. Returns whether anything moved.
     pub(crate) fn poll(&mut self, now: Millis, sending: bool) -> bool {
         let mut busy = self.receive(now);
         self.plant.handle_timeout(now);
-        self.power_on(now);
+        if self.mac_software.is_none() || self.plant.is_described() {
+            self.power_on(now);
+        }
+        let traffic = self.network.as_ref().map(|_| [&self.upstream.stream, &self.downstream.stream]);
+        if let Some(modem) = self.reboots.poll(now, sending, (&mut self.plant, self.honest), traffic) {
+            self.returned = Some(self.plant.modem(modem).mac());
+        }
         if sending && self.network.is_some() && self.cable.unsent.is_empty() {
             let elapsed = now - *self.sending_since.get_or_insert(now);
             self.send_upstream(now, elapsed);
             busy |= self.send_downstream(now, elapsed);
         }
-        while self.cable.unsent.len() < 1024
+        while self.cable.unsent.len() < BACKLOG
             && let Some(packet) = self.plant.poll_transmit()
         {
             self.cable.queue(&packet);
@@ -157,6 +214,31 @@ impl Site {
             link.port.transmitter.transmit(&mut link.unsent);
         }
         busy
+    }
+
+    /// One turn of its MAC software, if it has any.
+    pub(crate) fn run_mac_software(
+        &mut self,
+        now: Millis,
+        socket: &mut dyn ControlSocket,
+        events: &[Value],
+    ) -> Result<(), Failure> {
+        let Some((software, link)) = &mut self.mac_software else { return Ok(()) };
+        events.iter().try_for_each(|event| software.handle_event(socket, event))?;
+        software.handle_timeout(now, socket)?;
+        link.port.receiver.receive(&mut self.received);
+        self.received.drain(..).for_each(|message| _ = software.handle_message(now, socket, message.bytes()));
+        // A modem can be in service a moment before its REG-ACK has come here.
+        if let Some(mac) = self.returned.take_if(|&mut mac| software.add_flow(now, socket, mac).is_some()) {
+            software.add_dsid(now, mac, DSID);
+        }
+        while let Some(message) = software.poll_transmit() {
+            if link.unsent.len() < BACKLOG {
+                link.queue(&message);
+            }
+        }
+        link.port.transmitter.transmit(&mut link.unsent);
+        Ok(())
     }
 
     fn receive(&mut self, now: Millis) -> bool {
@@ -175,11 +257,15 @@ impl Site {
         }
         self.network.iter_mut().for_each(|link| link.port.receiver.receive(&mut self.received));
         let own_vlan = self.network.as_ref().and_then(|link| link.vlan);
+        let unix = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs() as i64);
         for mut frame in self.received.drain(..).filter(|frame| vlan::of(frame.bytes()) == own_vlan) {
             let start = vlan::pop(frame.bytes_mut());
             frame.keep(start, usize::MAX);
             self.upstream.stream.check(frame.bytes(), None, false);
             self.rogue.check(frame.bytes(), None, false);
+            if let (Some(server), Some(network)) = (&self.server, &mut self.network) {
+                server.answer(frame.bytes(), unix).inspect(|answer| network.queue(answer));
+            }
             busy = true;
         }
         busy
@@ -208,7 +294,7 @@ impl Site {
             let index = self.upstream.next_turn(self.honest);
             let modem = self.plant.modem(index);
             let count = allowance.min(if modem.config().framing == Framing::Frames { 1 } else { 3 });
-            if modem.is_online() {
+            if modem.is_online() && self.reboots.may_send_up(index) {
                 let frames: Vec<_> = (0..count).map(|_| self.upstream.stream.next_frame(index)).collect();
                 let sid = modem.sid();
                 self.plant.send(index, sid, &frames);
@@ -233,7 +319,7 @@ impl Site {
         for _ in 0..self.downstream.allowance(now, elapsed, self.rate).min(self.honest as u64) {
             // The CMTS knows a host only once it has heard from it.
             let index = self.downstream.next_turn(self.honest);
-            if self.upstream.stream.has_reached(index) {
+            if self.upstream.stream.has_reached(index) && self.reboots.may_send_down(index) {
                 network.queue(&self.downstream.stream.next_frame(index));
             }
         }

@@ -23,6 +23,15 @@ const MAX_REFUSED: usize = 100;
 pub(crate) type Render = Box<dyn FnOnce() -> Value + Send>;
 pub(crate) type Refusal = Box<dyn Error + Send + Sync>;
 
+/// As [`handle`], but a change is in force in the workers when it returns.
+pub(crate) fn carry_out(core: &mut Core, request: Request) -> Result<Option<Render>, Refusal> {
+    let render = handle(core, request)?;
+    if render.is_none() {
+        core.wait_for_workers();
+    }
+    Ok(render)
+}
+
 /// Returns `None` for a change.
 pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>, Refusal> {
     let cmts = &mut core.manager.cmts;

@@ -9,7 +9,7 @@ mod server;
 mod tap;
 
 pub use client::Client;
-pub(crate) use handler::handle;
+pub(crate) use handler::{carry_out, handle};
 pub use request::Request;
 pub(crate) use server::Server;
 pub use tap::MAX_COUNT;

@@ -127,13 +127,7 @@ fn submit(request: Request, jobs: &Jobs, session: &mut Option<Session>) -> Resul
                 .ok_or_else(|| "this connection has no trace or capture".into());
         }
         request => {
-            let render = jobs.call(move |core| {
-                let outcome = handler::handle(core, request);
-                if outcome.as_ref().is_ok_and(Option::is_none) {
-                    core.wait_for_workers();
-                }
-                outcome
-            })?;
+            let render = jobs.call(move |core| handler::carry_out(core, request))?;
             return render
                 .map(|render| render.map_or(Value::Null, |render| render()))
                 .map_err(|cause| cause.to_string());

@@ -188,7 +188,7 @@ fn snmptrapd_receives_each_notice_in_each_form() {
 #[test]
 fn the_recipes_in_the_manual_work() {
     let Some(rig) = Rig::new(1, "") else { return };
-    let _demo = rig.place.spawn("sheath demo --modems 4 --seconds 600", "demo.log");
+    let _demo = rig.place.spawn("sheath demo --modems 4 --seconds 600 --reboot-every 0", "demo.log");
     eventually("the demo is running", || rig.place.read("demo.log").contains("4 of 4 online"));
     let blocks = include_str!("../../../../docs/snmp.md").split("```sh").skip(1);
     let recipes: Vec<_> = blocks.filter_map(|block| block.split("```").next()).collect();
@@ -201,7 +201,7 @@ fn the_recipes_in_the_manual_work() {
 #[test]
 fn the_commands_that_the_demo_prints_work() {
     let Some(rig) = Rig::new(1, "") else { return };
-    let _demo = rig.place.spawn("sheath demo --modems 4 --seconds 600", "demo.log");
+    let _demo = rig.place.spawn("sheath demo --modems 4 --seconds 600 --reboot-every 0", "demo.log");
     eventually("the demo is running", || rig.place.read("demo.log").contains("4 of 4 online"));
     let log = rig.place.read("demo.log");
     let commands = log

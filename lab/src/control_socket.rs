@@ -1,0 +1,69 @@
+//! The control socket's operations and events, however they are reached.
+
+use std::path::Path;
+use std::sync::mpsc::{self, Receiver, TryRecvError};
+
+use serde_json::Value;
+use sheath_daemon::socket::{Client, Request};
+use sheath_daemon::{Control, Daemon, Failure};
+
+/// Past this, events wait in the daemon.
+const QUEUED_EVENTS: usize = 1024;
+
+pub trait ControlSocket {
+    fn call(&mut self, request: Request) -> Result<Value, Failure>;
+
+    /// Events that have come since the last time. It does not wait.
+    fn events(&mut self) -> Result<Vec<Value>, Failure>;
+}
+
+/// Two connections to a daemon's socket: one for requests, and one that a thread reads events from.
+pub struct Connection {
+    client: Client,
+    events: Receiver<Result<Value, Failure>>,
+}
+
+impl Connection {
+    pub fn open(path: &Path) -> Result<Self, Failure> {
+        let (mut stream, (sender, events)) =
+            (Client::connect(path)?.events(None), mpsc::sync_channel(QUEUED_EVENTS));
+        std::thread::spawn(move || stream.all(|event| sender.send(event).is_ok()));
+        Ok(Self { client: Client::connect(path)?, events })
+    }
+}
+
+impl ControlSocket for Connection {
+    fn call(&mut self, request: Request) -> Result<Value, Failure> {
+        self.client.call(&request)
+    }
+
+    fn events(&mut self) -> Result<Vec<Value>, Failure> {
+        match self.events.try_recv() {
+            Ok(first) => [first].into_iter().chain(self.events.try_iter().take(QUEUED_EVENTS)).collect(),
+            Err(TryRecvError::Empty) => Ok(Vec::new()),
+            Err(TryRecvError::Disconnected) => {
+                Err(Failure::failed("the daemon has closed its control socket"))
+            }
+        }
+    }
+}
+
+impl ControlSocket for Daemon {
+    fn call(&mut self, request: Request) -> Result<Value, Failure> {
+        Daemon::call(self, request).map_err(Failure::Failed)
+    }
+
+    fn events(&mut self) -> Result<Vec<Value>, Failure> {
+        Ok(self.take_events())
+    }
+}
+
+impl ControlSocket for Control {
+    fn call(&mut self, request: Request) -> Result<Value, Failure> {
+        Control::call(self, request).map_err(Failure::Failed)
+    }
+
+    fn events(&mut self) -> Result<Vec<Value>, Failure> {
+        Ok(self.take_events())
+    }
+}

@@ -1,0 +1,153 @@
+//! The devices that have ranged, and the numbers that they hold. SIDs and SAIDs come from one pool.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use serde_json::Value;
+use sheath_wire::registration::Request;
+use sheath_wire::{MacAddr, Said, Sid};
+
+/// Several devices may have one MAC address: a modem, the same after a restart, and clones.
+pub(super) type Id = u64;
+
+#[derive(Clone, Default)]
+pub(super) struct Device {
+    pub(super) mac: MacAddr,
+    /// As Sheath has them.
+    pub(super) sids: Vec<Sid>,
+    /// `None` before DOCSIS 3.0, where it is the primary SID.
+    pub(super) said: Option<Said>,
+    /// Whether its SIDs are given in SID clusters.
+    pub(super) has_clusters: bool,
+    /// Kept until its REG-ACK.
+    temporary: Option<Sid>,
+    /// All that it has taken from the pool.
+    numbers: Vec<Sid>,
+    /// The parts of its registration so far.
+    parts: Vec<Vec<u8>>,
+}
+
+impl Device {
+    /// From one of Sheath's events or rows.
+    pub(super) fn listed(row: &Value) -> Option<Self> {
+        let said = serde_json::from_value::<Said>(row["said"].clone()).ok();
+        let sids: Vec<Sid> = serde_json::from_value(row["sids"].clone()).ok()?;
+        let (mac, primary) = (row["mac"].as_str()?.parse().ok()?, *sids.first()?);
+        Some(Self { mac, said: said.filter(|&said| said != primary.into()), sids, ..Self::default() })
+    }
+
+    fn in_use(&self) -> impl Iterator<Item = Sid> {
+        self.sids.iter().copied().chain(self.temporary).chain(self.said.map(Sid::from))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Devices {
+    all: BTreeMap<Id, Device>,
+    owners: HashMap<Sid, Id>,
+    multicast: BTreeSet<Said>,
+    last_id: Id,
+    /// Numbers are given in turn, so that a freed one rests.
+    last_number: u16,
+}
+
+impl Devices {
+    pub(super) fn get(&self, id: Id) -> Option<&Device> {
+        self.all.get(&id)
+    }
+
+    pub(super) fn get_mut(&mut self, id: Id) -> Option<&mut Device> {
+        self.all.get_mut(&id)
+    }
+
+    /// The last device to range with this address, if it has registered.
+    pub(super) fn registered(&self, mac: MacAddr) -> Option<Id> {
+        let (&id, device) = self.all.iter().rfind(|(_, device)| device.mac == mac)?;
+        device.temporary.is_none().then_some(id)
+    }
+
+    /// A new device and its temporary SID. `None` if the numbers have run out.
+    pub(super) fn add(&mut self, mac: MacAddr, needs_said: bool) -> Option<(Id, Sid)> {
+        let id = self.insert(Device { mac, ..Device::default() });
+        let (temporary, said) = (self.take_number(id), needs_said.then(|| self.take_number(id)));
+        let Some(sid) = temporary.filter(|_| said != Some(None)) else {
+            self.free_unused(id);
+            return None;
+        };
+        let device = self.all.get_mut(&id)?;
+        (device.temporary, device.said) = (temporary, said.flatten().map(Said::from));
+        Some((id, sid))
+    }
+
+    pub(super) fn take_number(&mut self, id: Id) -> Option<Sid> {
+        let in_turn =
+            (self.last_number + 1..=Sid::MAX.get()).chain(1..=self.last_number).filter_map(Sid::new);
+        let number = in_turn
+            .filter(|number| number.is_unicast() && !self.multicast.contains(&(*number).into()))
+            .find(|number| !self.owners.contains_key(number))?;
+        self.all.get_mut(&id)?.numbers.push(number);
+        self.owners.insert(number, id);
+        self.last_number = number.get();
+        Some(number)
+    }
+
+    /// Returns the TLVs of a registration once it is whole. Sheath passes on its parts together and in order.
+    pub(super) fn collect(&mut self, mac: MacAddr, request: &Request<'_>) -> Option<(Id, Vec<u8>)> {
+        let sid = Sid::new(request.sid)?;
+        let id = *self.owners.get(&sid)?;
+        let device =
+            self.all.get_mut(&id).filter(|device| device.mac == mac && device.temporary == Some(sid))?;
+        let (number, count) = request.part.map_or((1, 1), |part| (part.number, part.count));
+        device.parts.truncate(usize::from(number) - 1);
+        device.parts.push(request.tlvs.to_vec());
+        (device.parts.len() == usize::from(count)).then(|| (id, std::mem::take(&mut device.parts).concat()))
+    }
+
+    pub(super) fn finish_registration(&mut self, id: Id) -> Option<()> {
+        self.all.get_mut(&id)?.temporary = None;
+        self.free_unused(id)
+    }
+
+    /// Forgets the device that Sheath says is gone.
+    pub(super) fn remove(&mut self, gone: &Device) -> Option<Id> {
+        let id = *self.owners.get(&gone.sids[0])?;
+        self.all
+            .get_mut(&id)
+            .filter(|own| own.mac == gone.mac && own.sids.contains(&gone.sids[0]))?
+            .sids
+            .clear();
+        self.free_unused(id);
+        Some(id)
+    }
+
+    /// Returns a device's spare numbers to the pool. One that Sheath does not have is forgotten.
+    pub(super) fn free_unused(&mut self, id: Id) -> Option<()> {
+        let device = self.all.get_mut(&id)?;
+        let in_use: Vec<Sid> = device.in_use().filter(|_| !device.sids.is_empty()).collect();
+        for number in device.numbers.extract_if(.., |number| !in_use.contains(number)) {
+            self.owners.remove(&number);
+        }
+        in_use.is_empty().then(|| _ = self.all.remove(&id))
+    }
+
+    /// Keeps the devices that Sheath lists as modems or as their claims, and adopts the modems that are new here.
+    pub(super) fn reconcile(&mut self, modems: &[Value], multicast: impl Iterator<Item = Said>) {
+        let listed = modems.iter().flat_map(|row| [&row["sids"], &row["claims"]]).filter_map(Value::as_array);
+        let listed: BTreeSet<u64> = listed.flatten().filter_map(Value::as_u64).collect();
+        self.all.retain(|_, device| device.sids.iter().any(|sid| listed.contains(&sid.get().into())));
+        self.owners.retain(|_, id| self.all.contains_key(id));
+        for mut device in modems.iter().filter_map(Device::listed) {
+            if !self.owners.contains_key(&device.sids[0]) {
+                device.numbers = device.in_use().collect();
+                self.insert(device);
+            }
+        }
+        self.multicast = multicast.collect();
+    }
+
+    fn insert(&mut self, device: Device) -> Id {
+        self.last_id += 1;
+        self.owners.extend(device.numbers.iter().map(|&number| (number, self.last_id)));
+        self.all.insert(self.last_id, device);
+        self.last_id
+    }
+}
