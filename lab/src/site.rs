@@ -230,7 +230,7 @@ impl Site {
         self.received.drain(..).for_each(|message| _ = software.handle_message(now, socket, message.bytes()));
         // A modem can be in service a moment before its REG-ACK has come here.
         if let Some(mac) = self.returned.take_if(|&mut mac| software.add_flow(now, socket, mac).is_some()) {
-            software.add_dsid(now, mac, DSID);
+            software.add_dsid(now, socket, mac, DSID);
         }
         while let Some(message) = software.poll_transmit() {
             if link.unsent.len() < BACKLOG {

@@ -32,6 +32,10 @@ fn twenty_rollovers_under_traffic_lose_and_misorder_nothing() {
         "{summary}"
     );
     assert!(summary["filtered"].as_u64() > Some(0));
+    assert!(
+        summary["reboots"].as_u64() >= Some(32) && summary["transactions"].as_u64() >= Some(32),
+        "{summary}"
+    );
     assert_eq!(summary["drops"], serde_json::json!({ "filtered": summary["sent_to_block"] }));
     println!("{summary}");
 }

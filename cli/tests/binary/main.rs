@@ -1,5 +1,6 @@
 //! The `sheath` binary, run as its users run it.
 
+mod boot;
 mod configuration;
 mod conformance;
 mod daemon;

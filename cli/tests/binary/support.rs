@@ -165,7 +165,7 @@ fn command(namespace: Option<&Namespace>, line: &str) -> Command {
 impl Drop for Place {
     /// The logs explain a failure, and go with the folder.
     fn drop(&mut self) {
-        for log in ["daemon.log", "sim.log"].into_iter().filter(|_| std::thread::panicking()) {
+        for log in ["daemon.log", "sim.log", "dnsmasq.log"].into_iter().filter(|_| std::thread::panicking()) {
             eprintln!("{log}:\n{}", std::fs::read_to_string(self.path(log)).unwrap_or_default());
         }
     }

@@ -28,11 +28,15 @@ pub(super) struct Device {
 
 impl Device {
     /// From one of Sheath's events or rows.
-    pub(super) fn listed(row: &Value) -> Option<Self> {
+    fn listed(row: &Value) -> Option<Self> {
         let said = serde_json::from_value::<Said>(row["said"].clone()).ok();
         let sids: Vec<Sid> = serde_json::from_value(row["sids"].clone()).ok()?;
         let (mac, primary) = (row["mac"].as_str()?.parse().ok()?, *sids.first()?);
         Some(Self { mac, said: said.filter(|&said| said != primary.into()), sids, ..Self::default() })
+    }
+
+    pub(super) fn is_registered(&self) -> bool {
+        self.temporary.is_none()
     }
 
     fn in_use(&self) -> impl Iterator<Item = Sid> {
@@ -59,10 +63,11 @@ impl Devices {
         self.all.get_mut(&id)
     }
 
-    /// The last device to range with this address, if it has registered.
-    pub(super) fn registered(&self, mac: MacAddr) -> Option<Id> {
-        let (&id, device) = self.all.iter().rfind(|(_, device)| device.mac == mac)?;
-        device.temporary.is_none().then_some(id)
+    /// The device that one of Sheath's events or rows is about.
+    pub(super) fn find(&self, row: &Value) -> Option<Id> {
+        let Device { mac, sids, .. } = Device::listed(row)?;
+        let is_it = |own: &Device| own.mac == mac && own.sids.contains(&sids[0]);
+        self.owners.get(&sids[0]).copied().filter(|id| self.all.get(id).is_some_and(is_it))
     }
 
     /// A new device and its temporary SID. `None` if the numbers have run out.
@@ -107,16 +112,9 @@ impl Devices {
         self.free_unused(id)
     }
 
-    /// Forgets the device that Sheath says is gone.
-    pub(super) fn remove(&mut self, gone: &Device) -> Option<Id> {
-        let id = *self.owners.get(&gone.sids[0])?;
-        self.all
-            .get_mut(&id)
-            .filter(|own| own.mac == gone.mac && own.sids.contains(&gone.sids[0]))?
-            .sids
-            .clear();
-        self.free_unused(id);
-        Some(id)
+    pub(super) fn remove(&mut self, id: Id) -> Option<()> {
+        self.all.get_mut(&id)?.sids.clear();
+        self.free_unused(id)
     }
 
     /// Returns a device's spare numbers to the pool. One that Sheath does not have is forgotten.

@@ -104,17 +104,20 @@ impl MacSoftware {
     pub fn handle_event(&mut self, socket: &mut dyn ControlSocket, event: &Value) -> Result<(), Failure> {
         if event["event"] == "missed" {
             self.survey(socket)?;
-        } else if event["event"] == "removed" && event["if_index"] == self.domain {
-            Device::listed(event)
-                .and_then(|gone| self.devices.remove(&gone))
-                .inspect(|&id| self.outbox.cancel(id));
+        } else if event["event"] == "removed"
+            && event["if_index"] == self.domain
+            && let Some(id) = self.devices.find(event)
+        {
+            self.devices.remove(id);
+            self.outbox.cancel(id);
         }
         Ok(())
     }
 
     /// Gives a modem another upstream flow with a DSA, and returns its SID.
     pub fn add_flow(&mut self, now: Millis, socket: &mut dyn ControlSocket, mac: MacAddr) -> Option<Sid> {
-        let id = self.devices.registered(mac)?;
+        let id = self.holder(socket, mac)?;
+        self.devices.get(id).filter(|device| device.is_registered())?;
         let (sid, mut sids) = (self.devices.take_number(id)?, self.devices.get(id)?.sids.clone());
         sids.push(sid);
         self.place(socket, id, sids, None)?;
@@ -126,11 +129,15 @@ impl MacSoftware {
     }
 
     /// Tells a modem of DOCSIS 3.0 or later of a DSID, with a DBC.
-    pub fn add_dsid(&mut self, now: Millis, mac: MacAddr, dsid: u32) -> Option<()> {
-        let id = self
-            .devices
-            .registered(mac)
-            .filter(|&id| self.devices.get(id).is_some_and(|it| it.said.is_some()))?;
+    pub fn add_dsid(
+        &mut self,
+        now: Millis,
+        socket: &mut dyn ControlSocket,
+        mac: MacAddr,
+        dsid: u32,
+    ) -> Option<()> {
+        let id = self.holder(socket, mac)?;
+        self.devices.get(id).filter(|device| device.is_registered() && device.said.is_some())?;
         let body = [&self.outbox.transaction()[..], &[1, 1], &encodings::new_dsid(dsid)].concat();
         self.outbox.ask(now, (id, Purpose::Bonding), mac, vec![(DBC_REQ, body)]);
         Some(())
@@ -202,11 +209,16 @@ impl MacSoftware {
             }
             // `remove-modem` goes by address. If this device is a clone, it is left to lapse.
             Purpose::Registration => {
-                let holder = Device::listed(&socket.call(Request::Modem { mac }).ok()?)?;
-                (holder.sids == sids).then(|| _ = socket.call(Request::RemoveModem { mac }))
+                (self.holder(socket, mac)? == id).then(|| _ = socket.call(Request::RemoveModem { mac }))
             }
             Purpose::Bonding => None,
         }
+    }
+
+    /// Of the devices with an address, the one that Sheath serves and signs for.
+    fn holder(&self, socket: &mut dyn ControlSocket, mac: MacAddr) -> Option<Id> {
+        self.devices
+            .find(&socket.call(Request::Modem { mac }).ok().filter(|row| row["if_index"] == self.domain)?)
     }
 
     /// Learns which numbers are in use, at the start and after missing events.

@@ -1,0 +1,7 @@
+//! Modems boot through Sheath's pipelines, with the stand-in MAC software and server, under a simulated clock.
+
+mod booting;
+mod garbage;
+mod harness;
+mod transactions;
+mod wireshark;
