@@ -1,6 +1,6 @@
 //! The control socket's operations and events, however they are reached.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, TryRecvError};
 
 use serde_json::Value;
@@ -19,7 +19,8 @@ pub trait ControlSocket {
 
 /// Two connections to a daemon's socket: one for requests, and one that a thread reads events from.
 pub struct Connection {
-    client: Client,
+    path: PathBuf,
+    client: Option<Client>,
     events: Receiver<Result<Value, Failure>>,
 }
 
@@ -28,13 +29,15 @@ impl Connection {
         let (mut stream, (sender, events)) =
             (Client::connect(path)?.events(None), mpsc::sync_channel(QUEUED_EVENTS));
         std::thread::spawn(move || stream.all(|event| sender.send(event).is_ok()));
-        Ok(Self { client: Client::connect(path)?, events })
+        Ok(Self { path: path.into(), client: Some(Client::connect(path)?), events })
     }
 }
 
 impl ControlSocket for Connection {
     fn call(&mut self, request: Request) -> Result<Value, Failure> {
-        self.client.call(&request)
+        // A daemon closes an idle connection when it is short of room, so the call after a failure has a new one.
+        let mut client = self.client.take().map_or_else(|| Client::connect(&self.path), Ok)?;
+        client.call(&request).inspect(|_| self.client = Some(client))
     }
 
     fn events(&mut self) -> Result<Vec<Value>, Failure> {

@@ -45,7 +45,7 @@ enable-tftp
 tftp-max=200
 ";
 
-/// Two modems of each kind, in the order 1.1, 3.0, 3.1.
+/// Modems of DOCSIS 1.1, 3.0, 3.1, 3.0, 3.0 and 3.1. The last three have segments.
 const SIM: &str = "sheath sim --config sheath.toml --pki pki --boot --ciphers des56,aes128,aes128 \
     --framing concatenations,segments --cable net_af_packet0,iface=rf1 --network net_af_packet1,iface=nsi1 \
     --mac net_af_packet2,iface=mac1 --rate 500 --json";
@@ -112,12 +112,12 @@ fn boot_and_reboot(eae: &str) {
     });
     assert_eq!(place.show("errors")["drops"], json!([]));
 
-    let expected = [
+    let (old, bonded, ofdm) = (
         json!(["legacy", 2, null, 1522]),
         json!(["explicit-md5", 1, 7, 1522]),
         json!(["implicit-mmh", 1, 7, 2000]),
-    ];
-    for (number, expected) in (1..=6).zip(expected.iter().cycle()) {
+    );
+    for (number, expected) in (1..).zip([&old, &bonded, &ofdm, &bonded, &bonded, &ofdm]) {
         let modem = place.show(&format!("modem 02:cb:00:00:00:0{number}"));
         let file = &modem["file"];
         assert_eq!(

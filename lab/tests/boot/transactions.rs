@@ -1,5 +1,6 @@
 //! DSx, DCC and DBC. Sheath and the modem each check the other's digests.
 
+use serde_json::json;
 use sheath_control::config::EaePolicy;
 use sheath_modem::Generation;
 use sheath_wire::checksum::crc;
@@ -50,6 +51,47 @@ fn every_kind_is_signed_and_checked_both_ways_under_each_ak() {
     }
 }
 
+fn last_to_mac(lab: &Lab) -> (u8, &[u8]) {
+    let message =
+        Management::parse(&lab.seen.iter().rfind(|(hop, _)| *hop == Hop::ToMac).unwrap().1).unwrap();
+    (message.message_type, message.body)
+}
+
+#[test]
+fn a_modem_may_ask_for_a_flow_itself() {
+    for generation in GENERATIONS {
+        let mut lab = online(generation);
+        lab.rig.plant.with_modem(0, 0, |modem| modem.request_flow(0));
+        lab.settle();
+        assert!(matches!(last_to_mac(&lab), (DSA_REQ, [0, 1, 24, ..])));
+        let (mac, primary) = (lab.modem(0).mac(), lab.modem(0).sid());
+        let line = json!({ "version": 1, "op": "add-modem", "modem": { "mac": mac, "sids": [primary, 99], "previous_sid": primary } });
+        assert!(lab.rig.control.request(line.to_string().as_bytes()));
+        lab.tell(0, DSA_RSP, &[0, 1, 0, 24, 10, 2, 4, 0, 0, 0, 99, 3, 2, 0, 99]);
+        assert!(matches!(last_to_mac(&lab), (DSA_ACK, [0, 1, 0, ..])));
+        assert!(lab.modem(0).config().sids.len() == 2 && lab.carries_traffic(0));
+    }
+}
+
+#[test]
+fn sheath_refuses_a_request_under_the_wrong_key_and_signs_the_refusal() {
+    let mut lab = online(Generation::Docsis11);
+    let request = lab.rig.plant.with_modem(0, 0, |modem| {
+        modem.request_flow(0);
+        modem.poll_message().unwrap()
+    });
+    let (message_type, mut body) = request;
+    *body.last_mut().unwrap() ^= 1;
+    let forged = Management { destination: CMTS, source: lab.modem(0).mac(), message_type, body: &body };
+    lab.rig.plant.send_burst(lab.modem(0).sid(), &forged.to_frame());
+    lab.wait(5000);
+    // The modem believes the refusal: it acknowledges it, and does not ask again.
+    let heard = lab.seen.iter().filter(|(hop, _)| *hop == Hop::ToMac).map(|(_, message)| type_of(message));
+    assert_eq!(heard.skip(3).collect::<Vec<_>>(), [DSA_ACK]);
+    assert_eq!((lab.record(0).transactions, lab.record(0).bad_digests), (0, 0));
+    assert_eq!(lab.drops(), ["bad-digest"]);
+}
+
 /// Changes the last byte of the digest in a downstream packet of this type, and mends the CRC.
 fn forge(packet: &mut [u8], message_type: u8) {
     let sublayer = l2tp::Session::parse(packet).unwrap().1;
@@ -72,7 +114,7 @@ fn a_modem_refuses_a_wrong_digest_and_the_sid_is_taken_back() {
     });
     lab.add_flow(0).and(lab.add_dsid(0)).unwrap();
     assert_eq!((lab.record(0).transactions, lab.record(0).bad_digests), (0, 2));
-    assert_eq!(lab.status(0).unwrap()["sids"], serde_json::json!([lab.modem(0).sid()]));
+    assert_eq!(lab.status(0).unwrap()["sids"], json!([lab.modem(0).sid()]));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! A modem's side of the DSx, DCC and DBC transactions that the CMTS starts.
+//! A modem's side of DSx, DCC and DBC transactions.
 //!
 //! It derives the HMAC keys and makes the digests itself, with OpenSSL, so that it checks Sheath's (SEC 10.3).
 
@@ -22,38 +22,47 @@ const UPSTREAM_PAD: u8 = 0x5c;
 const DOWNSTREAM_PAD: u8 = 0x3a;
 const DEPART: u8 = 180;
 const ARRIVE: u8 = 181;
-/// T8, and how often a response is sent again.
+/// T7 and T8.
+const RESPONSE_WAIT: Millis = 1000;
 const ACK_WAIT: Millis = 300;
 const RETRIES: u8 = 3;
+/// An upstream flow with reference 1, admitted and active.
+const NEW_FLOW: [u8; 9] = [24, 7, 1, 2, 0, 1, 6, 1, 6];
 
 #[derive(Default)]
 pub(crate) struct Transactions {
     pub(crate) flows: Flows,
     fragments: Fragments,
-    /// The oldest first, and at most one of each type.
-    responses: Vec<Response>,
+    /// At most one of each type.
+    unanswered: Vec<Sent>,
+    last_transaction: u16,
 }
 
-/// A response that waits for its acknowledgement.
-struct Response {
+/// A message that is repeated until the next type answers it.
+struct Sent {
     message_type: u8,
-    fixed: [u8; 3],
+    /// It starts with the transaction, and has no digest.
+    body: Vec<u8>,
     due: Millis,
     retries: u8,
 }
 
 impl Transactions {
     pub(crate) fn deadline(&self) -> Option<Millis> {
-        self.responses.iter().map(|response| response.due).min()
+        self.unanswered.iter().map(|sent| sent.due).min()
     }
 
     pub(crate) fn handle_timeout(&mut self, auth: &Authorization, context: &mut Context<'_>) {
-        let now = context.now;
-        self.responses.retain(|response| response.due > now || response.retries < RETRIES);
-        for response in self.responses.iter_mut().filter(|response| response.due <= now) {
-            (response.due, response.retries) = (now + ACK_WAIT, response.retries + 1);
-            send(response.message_type, &response.fixed, auth, context);
+        let overdue: Vec<Sent> = self.unanswered.extract_if(.., |sent| sent.due <= context.now).collect();
+        for sent in overdue.into_iter().filter(|sent| sent.retries < RETRIES) {
+            self.ask(sent.message_type, sent.body, sent.retries + 1, auth, context);
         }
+    }
+
+    pub(crate) fn request_flow(&mut self, auth: &Authorization, context: &mut Context<'_>) {
+        // The lower half of the IDs is the modem's.
+        self.last_transaction = (self.last_transaction + 1) % 0x8000;
+        self.ask(DSA_REQ, [&self.last_transaction.to_be_bytes()[..], &NEW_FLOW].concat(), 0, auth, context);
     }
 
     /// Returns `None` for a message that needs no answer.
@@ -66,7 +75,7 @@ impl Transactions {
     ) -> Option<()> {
         let fixed_len = match message_type {
             DSA_REQ | DSC_REQ | DCC_REQ | DCC_ACK | DBC_ACK => 2,
-            DSA_ACK | DSC_ACK => 3,
+            DSA_RSP | DSA_ACK | DSC_ACK => 3,
             DBC_REQ => 4,
             DSD_REQ => 8,
             _ => return None,
@@ -85,14 +94,16 @@ impl Transactions {
         let mut code = if is_authentic { OKAY } else { REJECT_AUTHENTICATION };
         match message_type {
             DSA_ACK | DSC_ACK | DCC_ACK | DBC_ACK => {
-                let is_answered = |response: &Response| {
-                    is_authentic
-                        && response.message_type + 1 == message_type
-                        && response.fixed[..2] == fixed[..2]
-                };
-                let response = self.responses.remove(self.responses.iter().position(is_answered)?);
-                record.transactions += u64::from(response.fixed[2] != REJECT_AUTHENTICATION);
+                let response = is_authentic.then(|| self.settle(message_type, fixed))??;
+                record.transactions += u64::from(response.body[2] != REJECT_AUTHENTICATION);
                 return None;
+            }
+            DSA_RSP => {
+                if is_authentic && self.settle(message_type, fixed).is_some() && fixed[2] == OKAY {
+                    self.flows.learn(&tlv::parse(tlvs).ok()?);
+                    record.transactions += 1;
+                }
+                return is_authentic.then(|| send(DSA_ACK, &[high, low, OKAY], auth, context))?;
             }
             DSD_REQ => {
                 if is_authentic {
@@ -110,17 +121,34 @@ impl Transactions {
             }
             _ => {}
         }
-        let (message_type, fixed) = (message_type + 1, [high, low, code]);
-        send(message_type, &fixed, auth, context);
-        self.responses.retain(|response| response.message_type != message_type);
-        self.responses.push(Response { message_type, fixed, due: context.now + ACK_WAIT, retries: 0 });
+        self.ask(message_type + 1, vec![high, low, code], 0, auth, context);
         Some(())
+    }
+
+    fn ask(
+        &mut self,
+        message_type: u8,
+        body: Vec<u8>,
+        retries: u8,
+        auth: &Authorization,
+        context: &mut Context<'_>,
+    ) {
+        send(message_type, &body, auth, context);
+        let due = context.now + if message_type == DSA_REQ { RESPONSE_WAIT } else { ACK_WAIT };
+        self.unanswered.retain(|sent| sent.message_type != message_type);
+        self.unanswered.push(Sent { message_type, body, due, retries });
+    }
+
+    /// The message that an answer with these fixed fields is for.
+    fn settle(&mut self, answer: u8, fixed: &[u8]) -> Option<Sent> {
+        let is_answered = |sent: &mut Sent| sent.message_type + 1 == answer && sent.body[..2] == fixed[..2];
+        self.unanswered.extract_if(.., is_answered).next()
     }
 }
 
 /// A modem with privacy and no AK cannot answer.
-fn send(message_type: u8, fixed: &[u8], auth: &Authorization, context: &mut Context<'_>) -> Option<()> {
-    let mut body = fixed.to_vec();
+fn send(message_type: u8, body: &[u8], auth: &Authorization, context: &mut Context<'_>) -> Option<()> {
+    let mut body = body.to_vec();
     if context.config.privacy {
         let (sequence, key) = auth.newest_key()?;
         let is_honest = context.config.misbehaviour != Some(Misbehaviour::BadHmac);

@@ -90,6 +90,15 @@ impl Modem {
         (self.registration, self.outbox) = Default::default();
     }
 
+    /// Asks for another upstream flow with a DSA, as for a telephone call. Only a booting modem in service can.
+    pub fn request_flow(&mut self, now: Millis) {
+        let is_online = self.is_online();
+        if let Some(boot) = self.boot.as_mut().filter(|_| is_online) {
+            let context = &mut Context { config: &self.config, outbox: &mut self.outbox, now };
+            boot.memory.transactions.request_flow(&self.auth, context);
+        }
+    }
+
     /// Takes a frame to its own address or to a group, and whether that came encrypted.
     pub(crate) fn handle_frame(&mut self, now: Millis, frame: &[u8], encrypted: bool) -> Option<()> {
         let is_private = self.config.privacy && !MacAddr::at(frame, 0)?.is_group();
