@@ -28,6 +28,7 @@ pub(super) fn handle(
         {
             return None;
         }
+        Body::AuthRequest(_) if is_stray(parts, services, mac, grant) => return None,
         Body::AuthRequest(request) => handle_auth_request(parts, services, sender, &request),
         Body::AuthInfo { ca_certificate } => {
             parts.privacy.handle_auth_info(services, &parts.roster, sender, &ca_certificate)
@@ -42,6 +43,14 @@ pub(super) fn handle(
         _ => return None,
     }
     Some(())
+}
+
+/// Whether an early request comes on a SID that the MAC software has not announced, and would displace a booting
+/// device that it has. A modem that ranged twice sends one on the SID of the first answer.
+fn is_stray(parts: &Parts, services: &Services, mac: MacAddr, grant: Option<Sid>) -> bool {
+    let booting = parts.roster.modem(mac).filter(|modem| !modem.in_service && !parts.privacy.protects(modem));
+    booting.is_some_and(|modem| modem.device.ranging.is_some() && !modem.device.could_have_sent(grant))
+        && parts.eae(services, mac, None) != Eae::Off
 }
 
 fn handle_auth_request(parts: &mut Parts, services: &mut Services, sender: Sender, request: &AuthRequest) {

@@ -65,3 +65,17 @@ fn a_new_modem_cannot_escape_by_ranging_the_old_way() {
         assert_eq!(peer.send_clear(&mut lab, &discover(peer.identity.mac, "docsis3.0:0501")), expected);
     }
 }
+
+#[test]
+fn a_request_on_a_sid_that_was_replaced_leaves_the_announced_device_alone() {
+    let (mut lab, first) = ranged(Ranging, Ranging::BondedEae);
+    let mut second = Peer::new(first.identity.clone(), sid(2));
+    let mut placement = second.ranged();
+    placement.ranging = Some(Ranging::BondedEae);
+    lab.place(placement).unwrap();
+    let config = sheath_modem::Config::new(first.identity, sid(1), &Settings::default(), SECRET);
+    let stale = lab.power_on(sheath_modem::Config { early_authentication: true, ..config });
+    lab.settle();
+    assert_eq!((lab.status(stale).sids, lab.plant.modem(stale).auth_counters().replies), (vec![sid(2)], 0));
+    assert!(second.authorize(&mut lab).is_ok());
+}
