@@ -9,7 +9,7 @@ use sheath_wire::management::{REG_ACK, REG_REQ, REG_REQ_MP, REG_RSP, REG_RSP_MP,
 use sheath_wire::mic::Method;
 use sheath_wire::registration::timestamp;
 use sheath_wire::settings::{Settings, Timer, Timers};
-use sheath_wire::{MacAddr, tlv};
+use sheath_wire::{MacAddr, bootp, tlv};
 
 use crate::harness::*;
 
@@ -126,6 +126,38 @@ fn a_modem_that_ranged_twice_takes_the_later_sid() {
         answers.iter().for_each(|body| lab.queue(modem, RNG_RSP, body));
         lab.settle();
         assert_in_service(&mut lab, modem, case);
+    }
+}
+
+#[test]
+fn a_refused_lease_is_asked_for_again_at_once_but_not_for_ever() {
+    const MESSAGE_TYPE_AT: usize = 42 + 242;
+    for (mut refusals, setback) in [(5, None), (u32::MAX, Some(Setback::NoLease))] {
+        let mut lab = Lab::new(EaePolicy::Off);
+        let modem = lab.add(Generation::Docsis11);
+        lab.meddler = Box::new(move |hop, frame| {
+            if hop == Hop::FromNetwork && frame.get(MESSAGE_TYPE_AT) == Some(&bootp::ACK) && refusals > 0 {
+                (frame[MESSAGE_TYPE_AT], refusals) = (bootp::NAK, refusals - 1);
+            }
+            true
+        });
+        lab.boot(modem);
+        assert_eq!((lab.modem(modem).is_online(), lab.record(modem).setback), (setback.is_none(), setback));
+    }
+}
+
+#[test]
+fn files_from_another_encoder_boot() {
+    let Some(folder) = sheath_testkit::shared("samples/configs") else { return };
+    for name in ["docsis1_1_simple.cm", "docsis1_1_classifiers.cm", "docsis20_no_snmp.cm"] {
+        for generation in GENERATIONS {
+            let mut lab = Lab::with(EaePolicy::Ranging, |head_end| {
+                (head_end.shared_secret, head_end.privacy.mandatory) = (Some(b"DOCSIS".into()), false)
+            });
+            let modem = lab.add_with(generation, std::fs::read(folder.join(name)).unwrap());
+            lab.boot(modem);
+            assert!(lab.modem(modem).is_online(), "{name} {generation:?} {:?}", lab.record(modem));
+        }
     }
 }
 

@@ -36,6 +36,7 @@ pub(crate) enum Hop {
     ToMac,
     FromMac,
     ToNetwork,
+    FromNetwork,
 }
 
 /// It returns whether the packet arrives.
@@ -241,7 +242,8 @@ impl Lab {
         }
         let own = std::iter::from_fn(|| self.software.poll_transmit());
         let messages = self.from_mac.drain(..).chain(own).collect();
-        let (frames, messages) = (std::mem::take(&mut self.from_network), self.cross(Hop::FromMac, messages));
+        let frames = std::mem::take(&mut self.from_network);
+        let (frames, messages) = (self.cross(Hop::FromNetwork, frames), self.cross(Hop::FromMac, messages));
         let packets = self.rig.run_downstream(frames, messages);
         let privacy: Vec<bool> = self.rig.plant.modems().map(|modem| modem.config().privacy).collect();
         for packet in self.cross(Hop::CableDown, packets) {

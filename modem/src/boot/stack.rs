@@ -15,6 +15,7 @@ use crate::{Millis, SECOND};
 const TIME_PORT: u16 = 37;
 /// Far more than the 16,000 bytes that a registration may need.
 const MAX_FILE: usize = 60_000;
+const MAX_NAKS: u8 = 64;
 /// The subnet mask, the time offset, and the router, time server and log server.
 const WANTED: [u8; 5] = [option::SUBNET_MASK, 2, option::ROUTER, option::TIME_SERVER, 7];
 
@@ -40,6 +41,7 @@ pub(crate) struct Stack {
     step: Step,
     /// How often this step's message has gone unanswered.
     timeouts: u32,
+    naks: u8,
     timer: Millis,
     /// The acknowledgement, and when it came.
     lease: Option<(Message, Millis)>,
@@ -60,6 +62,7 @@ impl Stack {
             port: rng.random_range(49_152..=u16::MAX),
             step: Step::Discover,
             timeouts: 0,
+            naks: 0,
             timer: now,
             lease: None,
             neighbour: None,
@@ -151,6 +154,11 @@ impl Stack {
             (Step::Renew, bootp::ACK) if Some(reply.your_ip) == self.address() => {
                 self.lease = Some((reply, now));
                 self.enter(now, Step::Bound);
+            }
+            // A server may offer one address to several clients at once (RFC 2131, 3.1).
+            (Step::Request(_), bootp::NAK) if self.naks < MAX_NAKS => {
+                self.naks += 1;
+                self.enter(now, Step::Discover);
             }
             (Step::Request(_) | Step::Renew, bootp::NAK) => return Some(Err(Setback::NoLease)),
             _ => {}
