@@ -57,9 +57,11 @@ pub fn exercise(
                 std::thread::sleep(Duration::from_micros(50));
             }
             beside(Turn { sites, mib: &mib, now })?;
+            let now = origin.elapsed().as_millis() as Millis;
             if now >= next_survey {
-                next_survey = now + SURVEY_INTERVAL;
                 let outcome = Outcome::survey(sites, (origin.elapsed() - start).as_secs_f64());
+                // Among tens of thousands of modems a survey is slow, and must leave them most of the time.
+                next_survey = now + SURVEY_INTERVAL.max(10 * (origin.elapsed().as_millis() as Millis - now));
                 if is_done(now, &outcome) {
                     return Ok::<_, Failure>(outcome);
                 }
