@@ -39,9 +39,10 @@ pub(crate) struct Options {
     /// The DPDK device that faces its network port. Without it, the modems only keep their keys.
     #[arg(long, value_name = "DEVICE")]
     network: Option<String>,
-    /// A DPDK device whose real hosts are bridged through the first modem, in place of generated traffic.
+    /// A DPDK device whose real hosts are bridged through the first modem, in place of generated traffic. Repeat it
+    /// for the next modems.
     #[arg(long, value_name = "DEVICE", conflicts_with = "network")]
-    lan: Option<String>,
+    lan: Vec<String>,
     /// DPDK's arguments, in one string.
     #[arg(long, allow_hyphen_values = true, default_value = "--no-huge -m 256 --no-shconf")]
     eal_args: String,
@@ -124,21 +125,25 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     let mut agent = options.snmp.map(|address| agent(&settings, address, queue)).transpose()?;
 
     let (stop, core) = (host::stop_signal()?, Cores::choose(&[])?.control);
-    let (cable, [network, lan, mac]) = (
+    let (cable, [network, mac]) = (
         Device::new(&options.cable),
-        [&options.network, &options.lan, &options.mac].map(|text| text.as_deref().map(Device::new)),
+        [&options.network, &options.mac].map(|text| text.as_deref().map(Device::new)),
     );
+    let lans: Vec<Device> = options.lan.iter().map(|text| Device::new(text)).collect();
+    if lans.len() > modems.iter().filter(|config| config.misbehaviour.is_none()).count().max(1) {
+        return Err(Failure::usage("--lan is given more often than there are modems"));
+    }
     let eal_args: Vec<String> = options.eal_args.split_whitespace().map(String::from).collect();
-    let eal = host::start_dpdk(&eal_args, core, network.iter().chain(&lan).chain(&mac).chain([&cable]))?;
+    let eal = host::start_dpdk(&eal_args, core, network.iter().chain(&lans).chain(&mac).chain([&cable]))?;
     let _registration = eal.register_thread();
     let open = |device, max_frame| Port::open(eal, device, max_frame).map_err(Failure::failed);
-    let [network, lan, mac] = [&network, &lan, &mac]
+    let [network, mac] = [&network, &mac]
         .map(|device| device.as_ref().map(|device| open(device, MAX_FRAME + vlan::TAG_LEN)).transpose());
     let ports = Ports {
         cable: open(&cable, domain.link.mtu + l2tp::ETHERNET_LEN)?,
         network: network?,
         vlan: devices.vlan,
-        lan: lan?,
+        lans: lans.iter().map(|device| open(device, MAX_FRAME + vlan::TAG_LEN)).collect::<Result<_, _>>()?,
     };
 
     let impairment =

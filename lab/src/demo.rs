@@ -93,7 +93,7 @@ impl Demo {
                 mac_port: Some(mac_port),
                 monitors: Vec::new(),
             });
-            let far_ports = Ports { cable: plant, network: Some(router), vlan: None, lan: None };
+            let far_ports = Ports { cable: plant, network: Some(router), vlan: None, lans: Vec::new() };
             let booting = Booting {
                 mac_software: Some((MacSoftware::new(domain.if_index, domain.link.mac, true), far_mac_port)),
                 server: Some(server),

@@ -62,8 +62,8 @@ pub struct Ports {
     pub network: Option<Port>,
     /// The domain's VLAN on that port.
     pub vlan: Option<u16>,
-    /// Real hosts, bridged through the first modem.
-    pub lan: Option<Port>,
+    /// Real hosts. Each port is bridged through one modem, from the first on.
+    pub lans: Vec<Port>,
 }
 
 /// What a site has if its modems boot as real ones do.
@@ -84,7 +84,7 @@ pub struct Site {
     joining: Vec<(usize, Millis)>,
     cable: Link,
     network: Option<Link>,
-    lan: Option<Link>,
+    lans: Vec<Link>,
     mac_software: Option<(MacSoftware, Link)>,
     server: Option<Server>,
     reboots: Reboots,
@@ -105,7 +105,7 @@ impl Site {
     pub fn new(
         (wiring, impairment): (Wiring, Impairment),
         mut modems: Vec<Config>,
-        Ports { cable, network, vlan, lan }: Ports,
+        Ports { cable, network, vlan, lans }: Ports,
         first_host: usize,
         load: &Load,
         booting: Option<Booting>,
@@ -139,7 +139,7 @@ impl Site {
             joining: Vec::new(),
             cable: link(cable),
             network: network.map(|port| Link { vlan, ..link(port) }),
-            lan: lan.map(link),
+            lans: lans.into_iter().take(honest).map(link).collect(),
             mac_software: mac_software.map(|(software, port)| (software, link(port))),
             server,
             reboots: Reboots::new(reboot_interval),
@@ -210,7 +210,7 @@ impl Site {
             self.cable.queue(&packet);
             busy = true;
         }
-        for link in self.network.iter_mut().chain(&mut self.lan).chain([&mut self.cable]) {
+        for link in self.network.iter_mut().chain(&mut self.lans).chain([&mut self.cable]) {
             link.port.transmitter.transmit(&mut link.unsent);
         }
         busy
@@ -244,16 +244,16 @@ impl Site {
     fn receive(&mut self, now: Millis) -> bool {
         self.cable.port.receiver.receive(&mut self.received);
         let mut busy = !self.received.is_empty();
-        let mut check = |arrival: Delivery<'_>| match &mut self.lan {
-            Some(lan) if arrival.modem == 0 => lan.queue(arrival.frame),
-            _ => self.downstream.stream.check(arrival.frame, Some(arrival.modem), !arrival.encrypted),
+        let mut check = |arrival: Delivery<'_>| match self.lans.get_mut(arrival.modem) {
+            Some(lan) => lan.queue(arrival.frame),
+            None => self.downstream.stream.check(arrival.frame, Some(arrival.modem), !arrival.encrypted),
         };
         self.received.drain(..).for_each(|packet| self.plant.handle_packet(now, packet.bytes(), &mut check));
-        if let Some(lan) = self.lan.as_mut().filter(|_| self.cable.unsent.is_empty()) {
+        for (modem, lan) in self.lans.iter_mut().enumerate().filter(|_| self.cable.unsent.is_empty()) {
             lan.port.receiver.receive(&mut self.received);
             let (sid, frames) =
-                (self.plant.modem(0).sid(), self.received.drain(..).map(|frame| frame.bytes().to_vec()));
-            self.plant.send(0, sid, &frames.collect::<Vec<_>>());
+                (self.plant.modem(modem).sid(), self.received.drain(..).map(|frame| frame.bytes().to_vec()));
+            self.plant.send(modem, sid, &frames.collect::<Vec<_>>());
         }
         self.network.iter_mut().for_each(|link| link.port.receiver.receive(&mut self.received));
         let own_vlan = self.network.as_ref().and_then(|link| link.vlan);

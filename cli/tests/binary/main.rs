@@ -11,6 +11,7 @@ mod faults;
 mod hosts;
 mod import;
 mod inspect;
+mod leases;
 mod monitoring;
 mod observe;
 mod promises;
