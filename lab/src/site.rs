@@ -20,6 +20,8 @@ use crate::stall::Stall;
 const JOINING: usize = 64;
 /// A modem that takes longer than this to join no longer holds up the next.
 const JOIN_PATIENCE: Millis = 500;
+/// The same for one that boots, which takes many more exchanges.
+const BOOT_PATIENCE: Millis = 5000;
 /// Without a set rate, the frames that may be on their way in each direction.
 const WINDOW: u64 = 192;
 /// A full window is given up for lost when nothing has arrived for this long.
@@ -272,8 +274,10 @@ impl Site {
     }
 
     fn power_on(&mut self, now: Millis) {
-        self.joining
-            .retain(|&(modem, since)| !self.plant.modem(modem).is_online() && now < since + JOIN_PATIENCE);
+        self.joining.retain(|&(modem, since)| {
+            let modem = self.plant.modem(modem);
+            !modem.is_online() && now < since + modem.generation().map_or(JOIN_PATIENCE, |_| BOOT_PATIENCE)
+        });
         // A clone that came first would simply be the one that the CMTS knows.
         let ready =
             if self.powered < self.honest || self.joining.iter().any(|&(modem, _)| modem < self.honest) {
