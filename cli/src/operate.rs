@@ -4,10 +4,12 @@ use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand, ValueEnum};
 use sheath_control::certs::Trust;
+use sheath_control::channels::{Channel, Downstream};
 use sheath_control::{AuthReset, NewModem, Placement, Ranging};
 use sheath_daemon::Failure;
 use sheath_daemon::files;
 use sheath_daemon::socket::Request;
+use sheath_wire::label::Dsid;
 use sheath_wire::reservation::Reservation;
 use sheath_wire::settings::Settings;
 use sheath_wire::{IdError, MacAddr, Said, Sid, tlv};
@@ -22,6 +24,8 @@ pub(crate) enum Command {
     Sa(Addressed<SaCommand>),
     /// Trust or block a CA's or a modem's certificate, or export a modem's.
     Cert(Addressed<CertCommand>),
+    /// Add or remove a downstream channel or an upstream session.
+    Channel(Addressed<ChannelCommand>),
 }
 
 #[derive(Args)]
@@ -64,6 +68,12 @@ pub(crate) enum ModemCommand {
         /// The longest frame that it takes, with the CRC: 1522 to 2000.
         #[arg(long, value_name = "BYTES")]
         max_frame: Option<u16>,
+        /// Its downstream channels, the primary first.
+        #[arg(long, value_name = "IDS", value_delimiter = ',')]
+        channels: Vec<u8>,
+        /// The DSID of its unicast frames, which several channels need.
+        #[arg(long, requires = "channels", value_parser = dsid)]
+        dsid: Option<Dsid>,
     },
     /// Free a modem's keys, SIDs and addresses.
     Remove { mac: MacAddr },
@@ -85,6 +95,32 @@ pub(crate) enum Reset {
     Keys,
     /// The hosts and addresses that it has learned.
     Addresses,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum ChannelCommand {
+    /// Add a downstream channel, or replace the one with its ID.
+    Set {
+        channel: u8,
+        /// Its L2TPv3 session.
+        #[arg(long, value_name = "ID")]
+        depi_id: u32,
+        /// Its number within that session.
+        #[arg(long, default_value_t = 0)]
+        tag: u8,
+        /// Its rate, which sets its share of each bonded modem's frames.
+        #[arg(long, default_value_t = Channel::usual_rate())]
+        mbps: u32,
+        /// The OFDM profile of its data.
+        #[arg(long, default_value_t = 0)]
+        profile: u8,
+    },
+    /// Remove a downstream channel. Modems go on with their others.
+    Remove { channel: u8 },
+    /// Accept data on one more upstream session.
+    AddUpstream { uepi_id: u32 },
+    /// Stop accepting an upstream session.
+    RemoveUpstream { uepi_id: u32 },
 }
 
 #[derive(Subcommand)]
@@ -181,6 +217,9 @@ pub(crate) fn run(command: Command) -> Result<(), Failure> {
                 }
             },
         ),
+        Command::Channel(Addressed { address, domain, command }) => {
+            (address, channel_request(domain, command))
+        }
         Command::Cert(Addressed { address, command, .. }) => (
             address,
             match command {
@@ -212,6 +251,8 @@ fn modem_request(domain: Option<u32>, command: ModemCommand) -> Result<Request, 
             previous_sid,
             said,
             max_frame,
+            channels,
+            dsid,
         } => {
             let (settings, reserved) =
                 file.as_deref().map_or_else(|| Ok(Default::default()), read_settings)?;
@@ -224,7 +265,8 @@ fn modem_request(domain: Option<u32>, command: ModemCommand) -> Result<Request, 
             let states_settings = !ranged && (previous_sid.is_none() || file.is_some());
             let settings = states_settings.then_some(Settings { segment_headers, ..settings });
             let mut modem = Placement::from(NewModem { mac, sids, settings });
-            modem.reserved = reserved;
+            (modem.reserved, modem.downstream) =
+                (reserved, (!channels.is_empty()).then(|| Downstream::new(channels, dsid)));
             (modem.previous_sid, modem.said, modem.ranging, modem.max_frame) =
                 (previous_sid, said, ranging, max_frame);
             Request::AddModem { domain, modem: modem.into() }
@@ -250,6 +292,23 @@ fn read_settings(path: &Path) -> Result<(Settings, Reservation), Failure> {
     Settings::from_tlvs(&tlvs)
         .and_then(|settings| Ok((settings, Reservation::from_tlvs(&tlvs)?)))
         .map_err(|cause| refuse(&cause))
+}
+
+fn channel_request(domain: Option<u32>, command: ChannelCommand) -> Request {
+    match command {
+        ChannelCommand::Set { channel, depi_id, tag, mbps, profile } => {
+            let mut channel = Channel::new(channel, depi_id, tag, mbps);
+            channel.profile = profile;
+            Request::SetChannel { domain, channel }
+        }
+        ChannelCommand::Remove { channel } => Request::RemoveChannel { domain, channel },
+        ChannelCommand::AddUpstream { uepi_id } => Request::AddSession { domain, uepi_id },
+        ChannelCommand::RemoveUpstream { uepi_id } => Request::RemoveSession { domain, uepi_id },
+    }
+}
+
+fn dsid(text: &str) -> Result<Dsid, String> {
+    Dsid::try_from(text.parse::<i64>().map_err(|cause| cause.to_string())?).map_err(|cause| cause.to_string())
 }
 
 fn ranging(name: &str) -> Result<Ranging, serde_json::Error> {

@@ -40,6 +40,8 @@ enum Topic {
         #[arg(long, value_name = "MAC")]
         export: Option<MacAddr>,
     },
+    /// Downstream channels, upstream sessions and multicast sessions, with their traffic.
+    Channels,
     /// Drops, by reason.
     Errors,
     /// The kernel, the ports, each domain's traffic, and cycles a packet by stage.
@@ -60,6 +62,7 @@ pub(crate) fn run(options: Options) -> Result<(), Failure> {
             (Request::ModemCertificate { mac }, |answer| answer["pem"].as_str().unwrap_or_default().into())
         }
         Topic::Errors => (Request::Errors, |all| table(&all["drops"], ERRORS)),
+        Topic::Channels => (Request::Channels, channels),
         Topic::Runtime => (Request::Runtime, runtime),
     };
     let answer = options.address.call(&request)?;
@@ -89,6 +92,10 @@ const MODEM: Columns = &[
     ("Shared secret number", "/file/secret"),
     ("TLVs ignored, as no MIC covers them", "/file/ignored_tlvs"),
     ("Longest frame", "/max_frame"),
+    ("Downstream channels", "/channels"),
+    ("DSID", "/dsid"),
+    ("Multicast by DSID", "/dsid_forwarding"),
+    ("SIDs of each flow", "/flows"),
     ("Privacy", "/privacy"),
     ("Version", "/version"),
     ("Suite", "/suite"),
@@ -198,6 +205,31 @@ const PORTS: Columns = &[
     ("Times down", "/link_losses"),
     ("Lost by the device", "/losses"),
 ];
+const CHANNELS: Columns = &[
+    ("Domain", "/if_index"),
+    ("Channel", "/channel"),
+    ("Session", "/depi_id"),
+    ("Tag", "/tag"),
+    ("Mb/s", "/mbps"),
+    ("Profile", "/profile"),
+    ("Modems", "/modems"),
+    ("Frames", "/frames"),
+    ("Bytes", "/bytes"),
+];
+const SESSIONS: Columns = &[
+    ("Domain", "/if_index"),
+    ("Upstream session", "/uepi_id"),
+    ("Packets", "/packets"),
+    ("Bytes", "/bytes"),
+];
+const MULTICAST: Columns = &[
+    ("Domain", "/if_index"),
+    ("Multicast DSID", "/dsid"),
+    ("Groups", "/groups"),
+    ("Source", "/source"),
+    ("Channels", "/channels"),
+    ("SAID", "/said"),
+];
 const REFUSED: Columns = &[("Refused modem", "/mac"), ("Reason", "/reason")];
 const DOMAINS: Columns = &[
     ("Domain", "/if_index"),
@@ -233,6 +265,24 @@ fn modem(modem: &Value) -> String {
         + "\n\n"
         + &fields(&shown, MODEM)
         + &addresses.map_or_else(String::new, |table| format!("\n{table}"))
+}
+
+fn channels(all: &Value) -> String {
+    let listed = |(name, columns): (&str, Columns)| {
+        let rows = items(&all["domains"]).iter().flat_map(|domain| {
+            items(&domain[name]).iter().cloned().map(|mut row| {
+                row["if_index"] = domain["if_index"].clone();
+                row
+            })
+        });
+        let rows: Value = rows.collect();
+        (name != "multicast" || !items(&rows).is_empty()).then(|| table(&rows, columns))
+    };
+    [("downstream", CHANNELS), ("upstream", SESSIONS), ("multicast", MULTICAST)]
+        .into_iter()
+        .filter_map(listed)
+        .collect::<Vec<_>>()
+        .join("\n")
 }
 
 fn certs(all: &Value) -> String {

@@ -194,6 +194,14 @@ fn render(number: u64, record: &Value) -> String {
         let rule = text("/filter/rule").map_or("no rule matches".into(), |rule| format!("rule {rule}"));
         Some(format!("group {}, {rule}: {}", text("/filter/group")?, text("/filter/action")?))
     };
+    let way = |words: String| {
+        let names =
+            [("session", "session"), ("channel", "channel"), ("dsid", "DSID"), ("sequence", "sequence")];
+        let known = names
+            .iter()
+            .filter_map(|(field, name)| Some(format!(", {name} {}", text(&format!("/cable/{field}"))?)));
+        words + &known.collect::<String>()
+    };
     let dropped = text("/drop/reason")
         .zip(text("/drop/meaning"))
         .map(|(reason, meaning)| format!("{reason}. {meaning}"));
@@ -204,7 +212,9 @@ fn render(number: u64, record: &Value) -> String {
         Some("upstream") => vec![
             (
                 "receive",
-                Some(text("/grant").map_or("no unicast grant".into(), |sid| format!("grant to SID {sid}"))),
+                Some(way(
+                    text("/grant").map_or("no unicast grant".into(), |sid| format!("grant to SID {sid}"))
+                )),
             ),
             ("lookup", modem()),
             ("decrypt", key().or(frame().map(|_| "it came in the clear".into()))),
@@ -225,7 +235,7 @@ fn render(number: u64, record: &Value) -> String {
             ("lookup", modem().or(if_passed("a group address"))),
             ("filter", filter),
             ("encrypt", key().filter(|_| passes).or(if_passed("it goes in the clear"))),
-            ("transmit", if_passed("to the cable")),
+            ("transmit", if_passed("to the cable").map(way)),
         ],
     };
     stages.push(("drop", dropped));

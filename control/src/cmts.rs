@@ -15,6 +15,7 @@ use sheath_wire::{GroupId, MacAddr, Said};
 
 use crate::certs::{Trust, TrustStore, date};
 use crate::change::Change;
+use crate::channels::{Edit, GroupStatus, ServiceGroup};
 use crate::config::{Admission, Config, MulticastRow};
 use crate::domain::Domain;
 use crate::event::Event;
@@ -120,6 +121,23 @@ impl Cmts {
     /// Says that a device has ranged or registered, or changes its SIDs. See `docs/control-socket.md`.
     pub fn place_modem(&mut self, if_index: u32, placement: Placement) -> Result<(), Error> {
         self.in_domain(if_index, |domain, services| domain.place_modem(services, placement))
+    }
+
+    /// Gives a domain the channels and sessions of its configuration. Call it before [`Self::resume`].
+    pub fn set_service_group(&mut self, if_index: u32, group: ServiceGroup) -> Result<(), Error> {
+        let place = self.place_of(if_index)?;
+        Domain::regroup(&mut self.domains, place, &mut self.services, group, true)
+    }
+
+    /// Adds, changes or removes a channel or a session. The change survives a warm restart.
+    pub fn edit_service_group(&mut self, if_index: u32, edit: Edit) -> Result<(), Error> {
+        let place = self.place_of(if_index)?;
+        let group = self.domains[place].edited_group(edit)?;
+        Domain::regroup(&mut self.domains, place, &mut self.services, group, false)
+    }
+
+    pub fn service_groups(&self) -> impl Iterator<Item = GroupStatus> {
+        self.domains.iter().map(|domain| domain.group_status(&self.services))
     }
 
     /// Applies to later registrations. Call it before [`Self::resume`].
@@ -369,6 +387,13 @@ impl Cmts {
         self.domains.iter().find(|domain| domain.if_index() == if_index)
     }
 
+    fn place_of(&self, if_index: u32) -> Result<usize, Error> {
+        self.domains
+            .iter()
+            .position(|domain| domain.if_index() == if_index)
+            .ok_or(Error::NoSuchDomain(if_index))
+    }
+
     fn checks_dates(&self) -> bool {
         self.domains.iter().any(|domain| domain.privacy().policy.check_dates)
     }
@@ -378,8 +403,8 @@ impl Cmts {
         if_index: u32,
         operation: impl FnOnce(&mut Domain, &mut Services) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let domain = self.domains.iter_mut().find(|domain| domain.if_index() == if_index);
-        operation(domain.ok_or(Error::NoSuchDomain(if_index))?, &mut self.services)
+        let place = self.place_of(if_index)?;
+        operation(&mut self.domains[place], &mut self.services)
     }
 
     fn for_modem(

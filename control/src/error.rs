@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use sheath_dataplane::classifier::RuleError;
+use sheath_wire::label::Dsid;
 use sheath_wire::{GroupId, MacAddr, Said, Sid, mic, settings};
 
 /// Why one row or record is not valid.
@@ -23,7 +24,7 @@ pub enum Error {
     Authorized(MacAddr),
     #[error("modem {0} is not authorized for SAID {1}")]
     NotAMember(MacAddr, Said),
-    #[error("a modem needs 1 to 16 different SIDs")]
+    #[error("a modem needs 1 to 64 different SIDs")]
     SidList,
     #[error("SID {0} is reserved for contention and broadcast grants")]
     ReservedSid(Sid),
@@ -73,4 +74,18 @@ pub enum Error {
     MaxFrame(u16),
     #[error("`reserved` is part of a registration, and needs `settings` beside it")]
     ReservedAlone,
+    #[error(transparent)]
+    Group(#[from] sheath_dataplane::group::GroupError),
+    #[error("modem {0} would have no usable downstream channel")]
+    NoUsableChannel(MacAddr),
+    #[error("modem {0} has several downstream channels, and so needs a DSID")]
+    NeedsDsid(MacAddr),
+    #[error("DSID {0} belongs to modem {1}")]
+    DsidInUse(Dsid, MacAddr),
+    #[error("DSID {0} labels multicast")]
+    DsidIsMulticast(Dsid),
+    #[error("the domain's modems already have 4096 different sets of channels")]
+    TooManyChannelSets,
+    #[error("SID {0} is in a flow twice, or is not among the modem's `sids`")]
+    FlowSid(Sid),
 }

@@ -1,5 +1,7 @@
 //! What MAC software is told of modems as it happens.
 
+use std::net::IpAddr;
+
 use ipnet::IpNet;
 use serde::Serialize;
 use sheath_wire::{MacAddr, Said, Sid};
@@ -57,6 +59,17 @@ pub enum Kind {
     },
     AddressRemoved {
         address: IpNet,
+    },
+    /// A host wants a multicast group, or no longer does. Every report is told, repeated or not.
+    Joined {
+        host: MacAddr,
+        group: IpAddr,
+        source: Option<IpAddr>,
+    },
+    Left {
+        host: MacAddr,
+        group: IpAddr,
+        source: Option<IpAddr>,
     },
 }
 

@@ -5,6 +5,7 @@
 
 pub mod certs;
 mod change;
+pub mod channels;
 mod cmts;
 pub mod config;
 mod directory;

@@ -5,6 +5,8 @@ use sheath_wire::reservation::Reservation;
 use sheath_wire::settings::Settings;
 use sheath_wire::{MacAddr, Said, Sid};
 
+use crate::channels::Downstream;
+
 /// A modem that has ranged or registered. [`Placement`] can say more.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -39,6 +41,11 @@ pub struct Placement {
     /// What TLV 43.7 would say. It counts only beside `settings`.
     #[serde(default, skip_serializing_if = "Reservation::is_empty")]
     pub reserved: Reservation,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub downstream: Option<Downstream>,
+    /// Each is the SIDs that carry one upstream flow, and so share its segments' sequence. Any other SID is a flow by itself.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub flows: Option<Vec<Vec<Sid>>>,
 }
 
 /// How a modem first ranged, which decides whether it must authenticate early.
@@ -65,6 +72,8 @@ impl From<NewModem> for Placement {
             ranging: None,
             max_frame: None,
             reserved: Reservation::default(),
+            downstream: None,
+            flows: None,
         }
     }
 }

@@ -12,6 +12,7 @@ use sheath_wire::{MacAddr, Said};
 pub(crate) enum Subject {
     Modem(MacAddr),
     Multicast(Said),
+    Sessions,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -36,8 +37,10 @@ pub(crate) enum Record<'a> {
         #[serde(borrow)]
         modem: Box<Modem<'a>>,
         #[serde(borrow)]
-        placing: Placing<'a>,
+        placing: Box<Placing<'a>>,
     },
+    /// A domain's channels and sessions, as configured and as they are, where the two differ.
+    Sessions { if_index: u32, json: String },
 }
 
 /// What format 2 adds to a modem.
@@ -55,6 +58,18 @@ pub(crate) struct Placing<'a> {
     pub(crate) source_group: Option<&'a str>,
     pub(crate) reserved: Vec<(std::net::IpAddr, u8)>,
     pub(crate) tenure: Tenure,
+    pub(crate) downstream: Option<Downstream>,
+    pub(crate) forwards_by_dsid: bool,
+    pub(crate) flows: Vec<Vec<u16>>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Downstream {
+    pub(crate) channels: Vec<u8>,
+    pub(crate) dsid: Option<u32>,
+    pub(crate) dsid_forwarding: Option<bool>,
+    /// The sequence change count that the next run must use.
+    pub(crate) change_count: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]

@@ -97,6 +97,12 @@ pub struct ModemStatus {
     pub ranging: Option<Ranging>,
     /// The longest PDU that it takes, with the CRC, if it has said.
     pub max_frame: Option<u16>,
+    /// The downstream channels that the MAC software has given it, the primary first.
+    pub channels: Vec<u8>,
+    pub dsid: Option<sheath_wire::label::Dsid>,
+    pub dsid_forwarding: bool,
+    /// The SIDs that carry each upstream flow, where the MAC software has said.
+    pub flows: Vec<Vec<Sid>>,
     /// `None` unless a shared secret was checked.
     pub file: Option<FileStatus>,
     /// The primary SIDs of other devices with its address: the modem as it restarts, or clones.

@@ -71,7 +71,7 @@ impl Daemon {
         ports: Vec<Ports>,
     ) -> Result<Self, Failure> {
         let Settings {
-            fixed: Fixed { kernel, max_hosts, control_socket, metrics, state_dir, key_state_dir, .. },
+            fixed: Fixed { kernel, max_hosts, control_socket, metrics, state_dir, key_state_dir, devices, .. },
             provisions,
             admission,
             sources,
@@ -108,6 +108,9 @@ impl Daemon {
         let mut manager = Manager::new(cmts, store);
         let mut querier = Querier::default();
         querier.follow(&sources, || Ok(()))?;
+        for (domain, devices) in provisions.config.domains.iter().zip(devices) {
+            manager.cmts.set_service_group(domain.if_index, devices.group).map_err(Failure::usage)?;
+        }
         manager.cmts.set_admission(admission);
         manager.cmts.set_source_policy(sources);
         manager.load(provisions).map_err(|cause| {

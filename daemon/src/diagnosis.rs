@@ -42,7 +42,7 @@ fn first_obstacle(modem: &ModemStatus, has_next_hop: bool) -> String {
         State::RejectAuth => format!("its authorization was refused: {}", why(&history.auth_reject)),
         State::RejectKey => format!("its Key Request was refused: {}", why(&history.key_reject)),
         _ if !has_next_hop => {
-            "the cable side's next hop does not answer ARP, so nothing can be sent downstream".into()
+            "the cable side's next hop does not answer ARP or neighbour discovery, so nothing can be sent downstream".into()
         }
         State::Expired => "its authorization ran out, and it has not asked for another".into(),
         State::Ranged => "it has not registered, so only its own traffic can pass".into(),

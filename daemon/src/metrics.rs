@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use dpdk::Losses;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 use sheath_control::certs::{Source, Trust};
+use sheath_control::channels::GroupStatus;
 use sheath_control::restart::KeyStateStatus;
 use sheath_control::status::{AuthorityStatus, DomainStatus, ModemStatus, State};
 use sheath_dataplane::{Direction, DropReason, Stage};
@@ -25,6 +26,7 @@ struct Readings {
     /// Each lane's domain, direction and core, and whether it is stalled.
     lanes: Vec<(usize, Direction, usize, bool)>,
     /// Each port's name, whether its link is up, and how often it has gone down.
+    groups: Vec<GroupStatus>,
     ports: Vec<(String, bool, u64, Losses)>,
 }
 
@@ -72,6 +74,7 @@ impl Readings {
             seconds_a_cycle: 1.0 / core.cycles_a_second as f64,
             key_state: cmts.key_state(),
             domains: cmts.domains().collect(),
+            groups: cmts.service_groups().collect(),
             states: cmts.state_totals(),
             // Anyone can present a CA, so one that nothing rests on gets no series.
             authorities: cmts
@@ -110,6 +113,7 @@ impl Readings {
         )?;
         self.write_traffic(page)?;
         self.write_machine(page)?;
+        self.write_channels(page)?;
         self.write_modems(page)
     }
 
@@ -199,6 +203,65 @@ impl Readings {
             "Packets that the device or its driver lost.",
             ["port", "cause"],
             losses,
+        )
+    }
+
+    fn write_channels(&self, page: &Page) -> prometheus::Result<()> {
+        let channels = || {
+            self.groups.iter().flat_map(|group| {
+                group
+                    .downstream
+                    .iter()
+                    .map(|own| ([group.if_index.to_string(), own.channel.channel.to_string()], own))
+            })
+        };
+        let labels = ["domain", "channel"];
+        page.add(
+            "channel_frames_total",
+            "MAC frames sent on a downstream channel.",
+            labels,
+            channels().map(|(name, own)| (name, own.frames as f64)),
+        )?;
+        page.add(
+            "channel_bytes_total",
+            "Their bytes, with MAC headers.",
+            labels,
+            channels().map(|(name, own)| (name, own.bytes as f64)),
+        )?;
+        page.add(
+            "channel_modems",
+            "Modems that receive a downstream channel.",
+            labels,
+            channels().map(|(name, own)| (name, own.modems as f64)),
+        )?;
+        let sessions = || {
+            self.groups.iter().flat_map(|group| {
+                group.upstream.iter().map(|own| ([group.if_index.to_string(), own.uepi_id.to_string()], own))
+            })
+        };
+        let labels = ["domain", "uepi_id"];
+        page.add(
+            "session_packets_total",
+            "Packets received on an upstream session.",
+            labels,
+            sessions().map(|(name, own)| (name, own.packets as f64)),
+        )?;
+        page.add(
+            "session_bytes_total",
+            "Their bytes, from the PSP header on.",
+            labels,
+            sessions().map(|(name, own)| (name, own.bytes as f64)),
+        )?;
+        let relayed = self.domains.iter().flat_map(|domain| {
+            Direction::BOTH.map(|way| {
+                ([domain.if_index.to_string(), way.name().into()], domain.totals(way).relayed as f64)
+            })
+        });
+        page.add(
+            "relayed_packets_total",
+            "Packets passed between the cable port and the MAC software.",
+            ["domain", "direction"],
+            relayed,
         )
     }
 

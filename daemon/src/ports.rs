@@ -29,15 +29,17 @@ pub(crate) fn open(eal: Eal, devices: &[Devices], domains: &[DomainConfig]) -> R
         let is_shared = devices.iter().filter(|other| other.cable == own.cable).count() > 1;
         (
             &own.cable,
-            domain.link.mtu + l2tp::ETHERNET_LEN,
+            longest_on_cable(own, domain),
             is_shared.then_some(Selector::Session(domain.link.uepi_id)),
         )
     });
     let (networks, cables) = (attach(eal, networks.collect())?, attach(eal, cables.collect())?);
-    let ports =
-        networks.into_iter().zip(cables).zip(devices).map(|(((network, first), (cable, second)), own)| {
+    let ports = networks.into_iter().zip(cables).zip(devices.iter().zip(domains)).map(
+        |(((network, first), (cable, second)), (own, domain))| {
+            // It carries management messages, which may be tagged, and packets of the cable port.
+            let longest = longest_on_cable(own, domain).max(MAX_FRAME + vlan::TAG_LEN);
             let mac_port =
-                own.mac_port.as_ref().map(|device| Port::open(eal, device, MAX_FRAME)).transpose()?;
+                own.mac_port.as_ref().map(|device| Port::open(eal, device, longest)).transpose()?;
             let third = own
                 .mac_port
                 .as_ref()
@@ -49,8 +51,13 @@ pub(crate) fn open(eal: Eal, devices: &[Devices], domains: &[DomainConfig]) -> R
                 mac_port,
                 monitors: [first, second, third].into_iter().flatten().collect(),
             })
-        });
+        },
+    );
     ports.collect()
+}
+
+fn longest_on_cable(own: &Devices, domain: &DomainConfig) -> usize {
+    domain.link.mtu + l2tp::ETHERNET_LEN + own.group.vlan.map_or(0, |_| vlan::TAG_LEN)
 }
 
 /// In the order of `uses`.

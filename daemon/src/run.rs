@@ -98,7 +98,7 @@ fn apply(daemon: &mut Daemon, settings: Settings, running: &Unchangeable) -> Res
     settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     if needs_restart {
         tracing::warn!(
-            "changes to paths, [dpdk], [metrics], max_hosts, snmp.listen, and the domains' ports and addresses wait for a restart"
+            "changes to paths, [dpdk], [metrics], max_hosts, snmp.listen, and the domains' ports, addresses and channels wait for a restart"
         );
     }
     Ok(())

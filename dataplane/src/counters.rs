@@ -62,6 +62,7 @@ pub(crate) struct ModemCounters {
 #[repr(align(128))]
 pub(crate) struct Counters {
     pub(crate) received: Counter,
+    pub(crate) relayed: Counter,
     pub(crate) polls: Counter,
     pub(crate) batches: Counter,
     pub(crate) cycles: [Counter; Stage::ALL.len()],
@@ -70,6 +71,8 @@ pub(crate) struct Counters {
     /// Multicast, then broadcast.
     group_frames: [Counter; 2],
     drops: [Counter; REASONS],
+    /// Downstream by channel ID, and upstream by the session's place: how many, and their bytes.
+    channels: Box<[[Counter; 2]; 256]>,
     modems: Box<[ModemCounters]>,
 }
 
@@ -77,6 +80,8 @@ impl Counters {
     pub(crate) fn new() -> Self {
         Self {
             received: Counter::default(),
+            relayed: Counter::default(),
+            channels: Box::new(std::array::from_fn(|_| Default::default())),
             polls: Counter::default(),
             batches: Counter::default(),
             cycles: Default::default(),
@@ -106,6 +111,17 @@ impl Counters {
         }
     }
 
+    #[inline]
+    pub(crate) fn carried(&self, channel: u8, len: usize) {
+        let [count, bytes] = &self.channels[usize::from(channel)];
+        count.add(1);
+        bytes.add(len as u64);
+    }
+
+    pub(crate) fn channel_totals(&self, channel: u8) -> [u64; 2] {
+        self.channels[usize::from(channel)].each_ref().map(Counter::value)
+    }
+
     pub(crate) fn dropped(&self, modem: Option<Sid>, reason: DropReason) {
         self.dropped_many(reason, 1);
         if let Some(counters) = modem.map(|sid| self.of(sid)) {
@@ -131,6 +147,7 @@ impl Counters {
         let drops = std::array::from_fn(|reason| self.drops[reason].value());
         Totals {
             received: self.received.value(),
+            relayed: self.relayed.value(),
             polls: self.polls.value(),
             batches: self.batches.value(),
             cycles: self.cycles.each_ref().map(Counter::value),
@@ -156,6 +173,8 @@ impl Counters {
 pub struct Totals {
     /// Packets from the input port.
     pub received: u64,
+    /// Packets that passed between the cable port and the MAC software.
+    pub relayed: u64,
     /// The worker's turns, and those of them that found packets.
     pub polls: u64,
     pub batches: u64,
@@ -191,6 +210,7 @@ impl std::iter::Sum for Totals {
         all.fold(
             Self {
                 received: 0,
+                relayed: 0,
                 polls: 0,
                 batches: 0,
                 cycles: [0; _],
@@ -202,6 +222,7 @@ impl std::iter::Sum for Totals {
             },
             |sum, next| Self {
                 received: sum.received + next.received,
+                relayed: sum.relayed + next.relayed,
                 polls: sum.polls + next.polls,
                 batches: sum.batches + next.batches,
                 cycles: std::array::from_fn(|stage| sum.cycles[stage] + next.cycles[stage]),

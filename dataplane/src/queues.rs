@@ -5,13 +5,15 @@ use std::net::IpAddr;
 use arrayvec::ArrayVec;
 use crossbeam_queue::ArrayQueue;
 use ipnet::IpNet;
-use sheath_wire::arp::{self, Arp};
+use sheath_wire::arp::Arp;
 use sheath_wire::mac::MAX_MAC_FRAME;
+use sheath_wire::packet::{Membership, Neighbour};
 use sheath_wire::{MAX_FRAME, MacAddr, Said, Sid};
 
 use crate::DropReason;
 use crate::modem_id::ModemId;
 use crate::news::LeaseNews;
+use crate::path::Path;
 use crate::tap::Summary;
 
 const MESSAGES: usize = 512;
@@ -43,6 +45,10 @@ pub enum Event {
     Refused { sid: Sid, host: MacAddr, address: Option<IpAddr>, reason: DropReason },
     /// A DHCP server confirmed an address or prefix for a host.
     Lease { host: MacAddr, net: IpNet },
+    /// The same as [`Self::Arp`], for IPv6.
+    Neighbour(Neighbour),
+    /// A host joined or left a multicast group.
+    Membership { sid: Sid, host: MacAddr, change: Membership },
 }
 
 /// A message that the control thread dropped. The worker counts and traces it, as it does every other drop.
@@ -68,7 +74,11 @@ pub(crate) struct Queues {
     pub(crate) unsigned: ArrayQueue<ArrayVec<u8, MAX_FRAME>>,
     /// Modems' messages that the control thread has checked, for the MAC software.
     pub(crate) cleared: ArrayQueue<Result<ArrayVec<u8, MAX_FRAME>, Rejected>>,
-    pub(crate) arp: ArrayQueue<[u8; arp::FRAME_LEN]>,
+    /// ARP and neighbour discovery for the cable port.
+    pub(crate) resolution: ArrayQueue<ArrayVec<u8, { MAX_PROBE + sheath_wire::vlan::TAG_LEN }>>,
+    pub(crate) memberships: ArrayQueue<Event>,
+    /// The paths whose first numbered frame has gone.
+    pub(crate) begun: ArrayQueue<Path>,
 }
 
 impl Queues {
@@ -83,7 +93,9 @@ impl Queues {
             outbound: ArrayQueue::new(MESSAGES),
             unsigned: ArrayQueue::new(RELAYED),
             cleared: ArrayQueue::new(RELAYED),
-            arp: ArrayQueue::new(16),
+            resolution: ArrayQueue::new(16),
+            memberships: ArrayQueue::new(EVENTS),
+            begun: ArrayQueue::new(Sid::MAX.index() + 1),
         }
     }
 }

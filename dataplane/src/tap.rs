@@ -35,7 +35,7 @@ pub struct Tap {
     claimed: AtomicU64,
     finished: AtomicU64,
     missed: AtomicU64,
-    records: ArrayQueue<Record>,
+    records: ArrayQueue<(Record, Way)>,
 }
 
 pub struct Record {
@@ -62,6 +62,18 @@ pub struct Trace {
     pub frame: Option<Summary>,
     pub filter: Option<Filtering>,
     pub dropped: Option<DropReason>,
+}
+
+/// How a traced frame crossed the cable side.
+#[derive(Clone, Copy, Debug, Default, serde::Serialize)]
+#[non_exhaustive]
+pub struct Way {
+    /// `None` if it went on several.
+    pub session: Option<u32>,
+    /// Downstream only, as are the rest.
+    pub channel: Option<u8>,
+    pub dsid: Option<sheath_wire::label::Dsid>,
+    pub sequence: Option<u16>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -106,6 +118,10 @@ impl Tap {
     }
 
     pub fn take(&self) -> Option<Record> {
+        self.take_with_way().map(|(record, _)| record)
+    }
+
+    pub fn take_with_way(&self) -> Option<(Record, Way)> {
         self.records.pop()
     }
 
@@ -126,10 +142,10 @@ impl Tap {
     }
 
     #[cold]
-    pub(crate) fn trace(&self, domain: usize, direction: Direction, trace: Trace) {
+    pub(crate) fn trace(&self, domain: usize, direction: Direction, trace: Trace, way: Way) {
         let macs = trace.frame.iter().flat_map(|frame| frame.macs).chain(trace.modem.map(|modem| modem.0));
         if !self.selection.captures && self.wants(macs) {
-            self.record(domain, direction, &[], Some(trace));
+            self.record(domain, direction, &[], Some(trace), way);
         }
     }
 
@@ -140,7 +156,7 @@ impl Tap {
         if self.selection.captures
             && self.wants([MacAddr::at(body, 0), MacAddr::at(body, 6), owner].into_iter().flatten())
         {
-            self.record(domain, direction, frame, None);
+            self.record(domain, direction, frame, None, Way::default());
         }
     }
 
@@ -148,13 +164,17 @@ impl Tap {
         self.selection.mac.is_none_or(|wanted| macs.any(|mac| mac == wanted))
     }
 
-    fn record(&self, domain: usize, direction: Direction, frame: &[u8], trace: Option<Trace>) {
+    fn record(&self, domain: usize, direction: Direction, frame: &[u8], trace: Option<Trace>, way: Way) {
         if self.claimed.fetch_add(1, Relaxed) >= self.selection.count {
             return;
         }
         let frame = frame[..frame.len().min(MAX_MAC_FRAME)].try_into().unwrap_or_default();
         // The clock is read in the vDSO, not by a system call.
-        if self.records.push(Record { time: SystemTime::now(), domain, direction, frame, trace }).is_err() {
+        if self
+            .records
+            .push((Record { time: SystemTime::now(), domain, direction, frame, trace }, way))
+            .is_err()
+        {
             self.missed.fetch_add(1, Relaxed);
         }
         self.finished.fetch_add(1, AcqRel);

@@ -5,8 +5,8 @@ pub const CRC_LEN: usize = 4;
 
 static X25: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_IBM_SDLC);
 
-/// Covers a header with a privacy element.
-const SHORT: usize = 10;
+/// Covers a header with a privacy element and a DSID.
+const SHORT: usize = 15;
 /// The HCS of each number of zeros, and what each byte adds to it at each distance from the end. These
 /// lookups do not wait for each other, as those of a running CRC do.
 static SHORT_HCS: ([u16; SHORT + 1], [[u16; 256]; SHORT]) = {

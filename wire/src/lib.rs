@@ -10,6 +10,7 @@ pub mod dhcp;
 mod encoding;
 mod ids;
 pub mod l2tp;
+pub mod label;
 pub mod lease;
 pub mod mac;
 pub mod management;
@@ -26,6 +27,7 @@ pub mod signed;
 mod suite;
 pub mod tftp;
 pub mod tlv;
+pub mod tunnel;
 pub mod uepi;
 pub mod vlan;
 

@@ -17,7 +17,7 @@ pub const MAX_MAC_FRAME: usize = MAX_HEADER_LEN + MAX_FRAME + CRC_LEN;
 pub const STUFFING: u8 = 0xff;
 
 const MAX_EXTENDED_LEN: usize = 240;
-const EHDR_ON: u8 = 1;
+pub(crate) const EHDR_ON: u8 = 1;
 const FC_QUEUE_DEPTH_REQUEST: u8 = 0xc8;
 const PRIVACY_VERSION: u8 = 1;
 
@@ -213,8 +213,15 @@ pub fn header_len(privacy: Option<Privacy>) -> usize {
 /// Writes a header over the first [`header_len`] bytes of `out`, which must have that many.
 #[inline(always)]
 pub fn emit(out: &mut [u8], kind: Kind, privacy: Option<Privacy>, body_len: usize) {
-    let covered_len = header_len(privacy) - 2;
-    let extended_len = covered_len - 4;
+    let (covered, covered_len) = (covered(kind, privacy, body_len), header_len(privacy) - 2);
+    out[..covered_len].copy_from_slice(&covered[..covered_len]);
+    out[covered_len..covered_len + 2].copy_from_slice(&hcs(&covered[..covered_len]));
+}
+
+/// A header without its HCS, followed by zeros.
+#[inline(always)]
+pub(crate) fn covered(kind: Kind, privacy: Option<Privacy>, body_len: usize) -> [u8; 10] {
+    let extended_len = header_len(privacy) - BASE_HEADER_LEN;
     let [len_high, len_low] = ((extended_len + body_len) as u16).to_be_bytes();
     let frame_control = kind.frame_control() | u8::from(privacy.is_some());
     let mut covered = [frame_control, extended_len as u8, len_high, len_low, 0, 0, 0, 0, 0, 0];
@@ -234,8 +241,7 @@ pub fn emit(out: &mut [u8], kind: Kind, privacy: Option<Privacy>, body_len: usiz
         covered[6] = u8::from(key.is_some()) << 7 | (sequence & 1) << 6 | (id >> 8) as u8 & 0x3f;
         covered[7] = id as u8;
     }
-    out[..covered_len].copy_from_slice(&covered[..covered_len]);
-    out[covered_len..covered_len + 2].copy_from_slice(&hcs(&covered[..covered_len]));
+    covered
 }
 
 /// A whole MAC frame around `body`.

@@ -80,9 +80,30 @@ impl<'a> Iterator for Packet<'a> {
 /// The sublayer header and table of a downstream packet with one segment.
 #[inline]
 pub fn downstream_header(sequence: u16, begins: bool, ends: bool, len: usize) -> [u8; 8] {
-    let ([high, low], [entry_high, entry_low]) = (sequence.to_be_bytes(), Segment::entry(begins, ends, len));
     // With one segment in each packet, the channel's sequence runs in step with the session's.
-    [SEQUENCE_VALID, 1, high, low, entry_high, entry_low, 0, low << 4]
+    let ([a, b, c, d], [e, f, g, h]) =
+        (header(0, 1, sequence), downstream_entry([begins, ends], len, 0, sequence as u8, 0));
+    [a, b, c, d, e, f, g, h]
+}
+
+/// The sublayer header of a sequenced packet.
+#[inline]
+pub fn header(flow: u8, segments: u8, sequence: u16) -> [u8; HEADER_LEN] {
+    let [high, low] = sequence.to_be_bytes();
+    [SEQUENCE_VALID | flow << 1, segments, high, low]
+}
+
+/// A downstream table entry. Only the low four bits of the channel's sequence number count.
+#[inline]
+pub fn downstream_entry(
+    [begins, ends]: [bool; 2],
+    len: usize,
+    tag: u8,
+    sequence: u8,
+    profile: u8,
+) -> [u8; 4] {
+    let [high, low] = Segment::entry(begins, ends, len);
+    [high, low, tag, sequence << 4 | profile]
 }
 
 /// A whole upstream sublayer on flow 0.

@@ -8,6 +8,7 @@ use sheath_wire::settings::Settings;
 use sheath_wire::{MacAddr, Said, Sid};
 
 use crate::Ranging;
+use crate::channels::{Downstream, ServiceGroup};
 use crate::services::Services;
 use crate::status::{FileStatus, Refused};
 
@@ -31,6 +32,13 @@ pub(super) struct Device {
     pub(super) file: Option<Box<FileStatus>>,
     /// The longest PDU that it takes.
     pub(super) max_frame: Option<u16>,
+    pub(super) downstream: Option<Downstream>,
+    /// Changes whenever the modem starts to expect its DSID's sequence from 0.
+    pub(super) epoch: ModemId,
+    /// It learns multicast SAs from the MAC software alone.
+    pub(super) forwards_by_dsid: bool,
+    /// Each is the SIDs of one upstream flow.
+    pub(super) flows: Vec<Vec<Sid>>,
     /// Each is its lease, or else the first that it used.
     pub(super) addresses: OwnAddresses,
     /// Only a claim that may boot in the clear has one.
@@ -54,8 +62,13 @@ impl Device {
         stage: Stage,
         settings: Settings,
     ) -> Self {
+        let id = services.tables.new_modem_id();
         Self {
-            id: services.tables.new_modem_id(),
+            id,
+            epoch: id,
+            downstream: None,
+            forwards_by_dsid: false,
+            flows: Vec::new(),
             mac,
             sids,
             retired: Vec::new(),
@@ -85,6 +98,24 @@ impl Device {
 
     pub(super) fn sid(&self) -> Sid {
         self.sids[0]
+    }
+
+    /// The first of its channels that exists, or 0 for the domain's first.
+    pub(super) fn primary_channel(&self, group: &ServiceGroup) -> u8 {
+        let mut own = self.downstream.iter().flat_map(|own| own.channels.iter().copied());
+        own.clone().find(|&id| group.channel(id).is_some()).or_else(|| own.next()).unwrap_or(0)
+    }
+
+    pub(super) fn has_a_channel(&self, group: &ServiceGroup) -> bool {
+        match self.primary_channel(group) {
+            0 => !group.downstream.is_empty(),
+            id => group.channel(id).is_some(),
+        }
+    }
+
+    /// The SID that stands for the flow which `sid` carries.
+    pub(super) fn flow_of(&self, sid: Sid) -> Sid {
+        self.flows.iter().find(|flow| flow.contains(&sid)).map_or(sid, |flow| flow[0])
     }
 
     pub(super) fn name_said(&mut self, said: Option<Said>) {

@@ -9,6 +9,7 @@ mod placing;
 mod privacy;
 mod reassembly;
 mod registration;
+mod regrouping;
 mod report;
 mod roster;
 mod saving;
@@ -24,12 +25,14 @@ use roster::{Lapse, Roster};
 use sheath_dataplane::{Direction, Event, Inbound, Millis};
 use sheath_wire::lease::query::Answer;
 use sheath_wire::management::{BPKM_REQ, Management, REG_REQ, REG_REQ_MP};
+use sheath_wire::packet::Membership;
 use sheath_wire::{MacAddr, Said};
 use signing::Signer;
 
 use crate::certs::{Issuers, Validity};
+use crate::channels::{Edit, GroupStatus, ServiceGroup};
 use crate::config::{DomainConfig, MulticastRow, PrivacyPolicy};
-use crate::event::Cause;
+use crate::event::{Cause, Kind};
 use crate::records::{Clock, Record, Subject};
 use crate::services::Services;
 use crate::status::{DomainCounters, DomainStatus, ModemStatus, State};
@@ -97,6 +100,10 @@ impl Domain {
     /// Does one turn of work. Returns whether there was any.
     pub(crate) fn poll(&mut self, services: &mut Services) -> bool {
         let mut busy = self.parts.apply_sightings(services);
+        while let Some(path) = services.tables.take_begun(self.index) {
+            let modem = self.parts.link.bonding.note_begun(path);
+            self.parts.unsaved().extend(modem.map(Subject::Modem));
+        }
         busy |= (0..TURN).take_while(|_| self.handle_timer(services)).count() > 0;
         for _ in 0..TURN {
             let Some(news) = services.tables.take_lease_news(self.index) else { break };
@@ -158,6 +165,62 @@ impl Domain {
         })
     }
 
+    pub(crate) fn group(&self) -> &ServiceGroup {
+        self.parts.link.sessions.group()
+    }
+
+    /// The session ID by which the domain took its share of the cable device.
+    pub(crate) fn port_key(&self) -> u32 {
+        self.parts.link.addresses().uepi_id
+    }
+
+    pub(crate) fn edited_group(&self, edit: Edit) -> Result<ServiceGroup, Error> {
+        Ok(self.parts.link.sessions.edited(edit)?)
+    }
+
+    /// The group with the last run's changes, if it made any.
+    pub(crate) fn resumed_group(
+        &self,
+        records: &[Record<'_>],
+    ) -> Option<Result<ServiceGroup, serde_json::Error>> {
+        records.iter().find_map(|record| match record {
+            Record::Sessions { if_index, json } if *if_index == self.if_index() => {
+                Some(self.parts.link.sessions.resumed(json))
+            }
+            _ => None,
+        })
+    }
+
+    /// Puts a group in force in the domain at `place`, and tells the workers of every domain on its cable device.
+    pub(crate) fn regroup(
+        domains: &mut [Self],
+        place: usize,
+        services: &mut Services,
+        group: ServiceGroup,
+        is_configured: bool,
+    ) -> Result<(), Error> {
+        domains
+            .iter()
+            .filter(|other| other.index != place)
+            .try_for_each(|other| group.check_beside(other.group()))?;
+        regrouping::check(&domains[place].parts, &group)?;
+        let port = group.port;
+        domains[place]
+            .operate(services, |parts, services| regrouping::apply(parts, services, group, is_configured));
+        let sharers = || {
+            domains
+                .iter()
+                .filter(|domain| domain.index == place || port.is_some() && domain.group().port == port)
+        };
+        let keyed: Vec<_> = sharers().map(|domain| (domain.port_key(), domain.group())).collect();
+        sharers().for_each(|domain| domain.parts.link.sessions.publish(services, &keyed));
+        Ok(())
+    }
+
+    pub(crate) fn group_status(&self, services: &Services) -> GroupStatus {
+        regrouping::describe(&self.parts, self.index, services)
+    }
+
     pub(crate) fn apply_source_policy(&mut self, services: &mut Services) {
         self.operate(services, |parts, services| {
             parts.subscribers.apply_source_policy(services, &parts.roster)
@@ -202,10 +265,11 @@ impl Domain {
 
     /// Whether a whole map could be set. An error comes with the row at fault.
     pub(crate) fn check_multicast_map(&self, map: &BTreeMap<u64, MulticastRow>) -> Result<(), (u64, Error)> {
-        Privacy::check_multicast_map(&self.parts.roster, map)
+        Privacy::check_multicast_map(&self.parts.roster, &regrouping::with_sessions(map, self.group()))
     }
 
     pub(crate) fn set_multicast_map(&mut self, services: &mut Services, map: BTreeMap<u64, MulticastRow>) {
+        let map = regrouping::with_sessions(&map, self.group());
         self.operate(services, |parts, services| {
             parts.privacy.set_multicast_map(services, &parts.roster, map)
         });
@@ -352,6 +416,19 @@ impl Domain {
     fn handle_event(&mut self, services: &mut Services, event: Event) {
         self.operate(services, |parts, services| match event {
             Event::Arp(arp) => parts.link.handle_arp(services, arp),
+            Event::Neighbour(message) => parts.link.handle_neighbour(services, message),
+            Event::Membership { sid, host, change: Membership { group, source, joins, .. } } => {
+                if let Some(device) = parts.roster.user_of(sid).map(|modem| &modem.device) {
+                    let kind = || {
+                        if joins {
+                            Kind::Joined { host, group, source }
+                        } else {
+                            Kind::Left { host, group, source }
+                        }
+                    };
+                    services.tell(parts.if_index, device.mac, &device.sids, kind);
+                }
+            }
             Event::UnknownKey { sid, said } => {
                 if let Some(modem) = parts.roster.user_of(sid) {
                     parts.privacy.handle_unknown_key(services, &modem.device, said);

@@ -452,7 +452,9 @@ impl Parts {
     /// Replaces the workers' entries for a modem, and for the devices that boot under its name.
     fn publish(&mut self, services: &mut Services, mac: MacAddr) {
         // The workers do not know a modem whose registration was refused at all.
-        let Some(modem) = self.roster.modem(mac).filter(|modem| !modem.device.is_refused()) else { return };
+        let Some(modem) = self.roster.modem(mac).filter(|modem| !modem.device.is_refused()) else {
+            return self.link.bonding.release(mac);
+        };
         let Some(profile) = self.profile(&modem.device) else { return };
         let (device, mut stack) = (&modem.device, Stack::default());
         for claim in self.roster.claims_to(mac).map(|claim| &claim.device) {
@@ -480,7 +482,15 @@ impl Parts {
         stack.addresses = device.addresses;
         stack.must_be_legacy =
             device.boots_in_the_clear() && self.eae(services, mac, device.ranging) == Eae::Offered;
-        self.subscribers.publish(services, modem, profile, stack);
+        let Link { bonding, sessions, .. } = &mut self.link;
+        let devices = || [device].into_iter().chain(self.roster.claims_to(mac).map(|claim| &claim.device));
+        let is_placed = devices().any(|device| device.downstream.is_some());
+        let listening =
+            devices().filter(|_| is_placed).map(|device| device.primary_channel(sessions.group())).collect();
+        let path = bonding.path(services, sessions.group(), device);
+        device.sids.iter().for_each(|&sid| services.tables.set_flow(self.index, sid, device.flow_of(sid)));
+        self.subscribers
+            .publish(services, modem, profile, |entry| entry.with_stack(stack).with_path(path, listening));
     }
 
     fn profile(&self, device: &Device) -> Option<Profile> {

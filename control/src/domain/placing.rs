@@ -8,11 +8,12 @@ use sheath_wire::{MacAddr, Said, Sid};
 use super::device::{Device, Stage};
 use super::parts::Parts;
 use super::roster::Claim;
+use crate::channels::Downstream;
 use crate::config::Eae;
 use crate::services::Services;
 use crate::{Error, Placement, Ranging};
 
-const MAX_SIDS: usize = 16;
+const MAX_SIDS: usize = 64;
 /// MULPI 6.2.4.
 const PDU_LIMITS: RangeInclusive<u16> = 1522..=2000;
 
@@ -50,6 +51,18 @@ fn check(parts: &Parts, services: &Services, placement: &Placement) -> Result<()
     // A modem older than DOCSIS 3.0 takes its primary SID for its SAID.
     let implied = (placement.ranging == Some(Ranging::Init)).then(|| sids[0].into());
     said.or(implied).iter().try_for_each(|&said| parts.check_said(mac, said))?;
+    placement
+        .downstream
+        .iter()
+        .try_for_each(|own| parts.link.bonding.check(parts.link.sessions.group(), mac, own))?;
+    let in_flows: Vec<Sid> = placement.flows.iter().flatten().flatten().copied().collect();
+    if let Some((_, &sid)) = in_flows
+        .iter()
+        .enumerate()
+        .find(|&(place, sid)| !sids.contains(sid) || in_flows[..place].contains(sid))
+    {
+        return Err(Error::FlowSid(sid));
+    }
     placement.reserved.check()?;
     if settings.is_none() && !placement.reserved.is_empty() {
         return Err(Error::ReservedAlone);
@@ -68,9 +81,10 @@ fn find_target(parts: &Parts, placement: &Placement) -> Result<Option<Target>, E
         return with_sid(parts, mac, previous).map(Some).ok_or(Error::NotItsSid(mac, previous));
     }
     let overlapping = sids.iter().find_map(|&sid| with_sid(parts, mac, sid));
+    let has_dsid = placement.downstream.as_ref().is_some_and(|own| own.dsid.is_some());
     Ok(match &placement.settings {
-        // Ranging gives one SID, which may be the one that the modem had before it restarted.
-        None => overlapping.filter(|_| sids.len() > 1 && placement.ranging.is_none()),
+        // Ranging gives no DSID and one SID, which may be the one that the modem had before it restarted.
+        None => overlapping.filter(|_| (sids.len() > 1 || has_dsid) && placement.ranging.is_none()),
         Some(settings) => {
             overlapping.or((settings.privacy && parts.privacy.is_authorized(mac)).then_some(Target::Holder))
         }
@@ -86,7 +100,8 @@ fn with_sid(parts: &Parts, mac: MacAddr, sid: Sid) -> Option<Target> {
 }
 
 fn add(parts: &mut Parts, services: &mut Services, placement: Placement) -> Result<(), Error> {
-    let Placement { mac, sids, settings, said, ranging, max_frame, reserved, .. } = placement;
+    let Placement { mac, sids, settings, said, ranging, max_frame, reserved, downstream, flows, .. } =
+        placement;
     let has_ranged = settings.is_none();
     let ranging = ranging.or(has_ranged.then(Default::default));
     let privacy = parts.eae(services, mac, ranging) == Eae::Required;
@@ -101,6 +116,10 @@ fn add(parts: &mut Parts, services: &mut Services, placement: Placement) -> Resu
     );
     (device.ranging, device.max_frame, device.reservation) = (ranging, max_frame, reserved);
     device.name_said(said);
+    attach(parts, &mut device, downstream, flows);
+    if !device.has_a_channel(parts.link.sessions.group()) {
+        return Err(Error::NoUsableChannel(mac));
+    }
     match has_ranged {
         true => parts.admit(services, Claim::announced(device)),
         false => parts.install(services, device),
@@ -116,7 +135,8 @@ fn change_holder(parts: &mut Parts, services: &mut Services, placement: Placemen
         old.stage == Stage::Registered && old.settings == *settings && old.reservation == placement.reserved
     };
     let stays = |settings: &Settings| {
-        is_authorized && settings.privacy || is_restated(settings) && old.sids != placement.sids
+        let moves = old.sids != placement.sids || placement.downstream.is_some() || placement.flows.is_some();
+        is_authorized && settings.privacy || is_restated(settings) && moves
     };
     if !placement.settings.as_ref().is_none_or(stays) {
         let mut device = old.successor(services);
@@ -167,7 +187,8 @@ fn apply(
     placement: Placement,
     knows_said: bool,
 ) -> Result<(), Error> {
-    let Placement { mac, sids, settings, said, ranging, max_frame, reserved, .. } = placement;
+    let Placement { mac, sids, settings, said, ranging, max_frame, reserved, downstream, flows, .. } =
+        placement;
     let differs = |said: &Said| *said != device.said;
     if knows_said && said.filter(differs).is_some() {
         return Err(Error::SaidIsFixed(mac, device.said));
@@ -178,9 +199,27 @@ fn apply(
     device.name_said(said);
     (device.sids, device.ranging, device.max_frame) =
         (sids, ranging.or(device.ranging), max_frame.or(device.max_frame));
+    attach(parts, device, downstream, flows);
     if let Some(settings) = settings {
         (device.stage, device.settings, device.file, device.reservation) =
             (Stage::Registered, settings, None, reserved);
     }
     Ok(())
+}
+
+/// Gives a device its channels and flows. A flow that is not restated loses the SIDs that the device has lost.
+fn attach(parts: &Parts, device: &mut Device, downstream: Option<Downstream>, flows: Option<Vec<Vec<Sid>>>) {
+    device.downstream = downstream.or(device.downstream.take());
+    device.flows = flows.unwrap_or_else(|| std::mem::take(&mut device.flows));
+    device.flows.retain_mut(|flow| {
+        flow.retain(|sid| device.sids.contains(sid));
+        !flow.is_empty()
+    });
+    // A modem that authenticates early must be kept from multicast SAs before it has registered.
+    let is_new_kind = device.ranging.is_some_and(|ranging| ranging != Ranging::Init)
+        && parts.link.sessions.group().multicast_dsid.is_some();
+    let own = device.downstream.as_ref();
+    device.forwards_by_dsid = own
+        .and_then(|own| own.dsid_forwarding)
+        .unwrap_or(is_new_kind || own.is_some_and(|own| own.dsid.is_some()));
 }

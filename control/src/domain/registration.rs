@@ -157,16 +157,15 @@ impl Registrar {
             return;
         }
         // Only MAC software gives a modem more SIDs, and it may have done so already.
-        let earlier = claim
-            .map(|claim| &claim.device)
-            .or(holder)
-            .filter(|old| old.stage == Stage::Ranged || !self.answers);
+        let earlier = claim.map(|claim| &claim.device).or(holder).filter(|old| {
+            old.stage == Stage::Ranged || !self.answers || old.downstream.is_some() || !old.flows.is_empty()
+        });
         let is_announced = claim.is_some_and(|claim| claim.is_announced);
         let mut device = match earlier {
             Some(earlier) => Device { stage: Stage::Registered, settings, ..earlier.successor(services) },
             None => parts.device(services, mac, vec![sid], Stage::Registered, settings),
         };
-        device.reservation = reservation;
+        (device.reservation, device.epoch) = (reservation, device.id);
         (device.file, device.max_frame) = (file.map(Box::new), max_frame.or(device.max_frame));
         match is_authentic {
             true => parts.install(services, device),
@@ -211,7 +210,9 @@ fn refuse(parts: &mut Parts, services: &mut Services, mac: MacAddr, sid: Sid, re
     services.report(RefusedModem { mac, if_index: parts.if_index, code: None, reason: reason.clone() });
     let displaces = parts.roster.modem(mac).is_some_and(|modem| {
         let has_only_ranged = modem.device.stage == Stage::Ranged && modem.device.sid() == sid;
-        modem.in_service && !has_only_ranged || parts.privacy.protects(modem)
+        let is_announced_elsewhere =
+            modem.device.ranging.is_some() && !modem.device.could_have_sent(Some(sid));
+        modem.in_service && !has_only_ranged || is_announced_elsewhere || parts.privacy.protects(modem)
     });
     if !displaces && parts.check_sid(mac, sid).is_ok() {
         // How it ranged and what address it has must count against its next try too.

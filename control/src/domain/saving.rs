@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use sheath_wire::label::Dsid;
 use sheath_wire::settings::Settings;
 use sheath_wire::{MacAddr, Said, Sid};
 
@@ -9,6 +10,7 @@ use super::device::{Device, Stage};
 use super::parts::Parts;
 use super::subscribers::{Holdings, Subscribers};
 use crate::certs::Issuers;
+use crate::channels::Downstream;
 use crate::config::Eae;
 use crate::records::{self, Clock, Record, Subject};
 use crate::services::Services;
@@ -17,13 +19,18 @@ use crate::{Error, Ranging};
 
 pub(super) fn subjects(parts: &Parts) -> impl Iterator<Item = Subject> {
     let modems = parts.roster.modems().map(|modem| Subject::Modem(modem.device.mac));
-    modems.chain(parts.privacy.multicast_saids().into_iter().map(Subject::Multicast))
+    modems
+        .chain(parts.privacy.multicast_saids().into_iter().map(Subject::Multicast))
+        .chain([Subject::Sessions])
 }
 
 /// `None` if there is nothing to keep.
 pub(super) fn record(parts: &Parts, subject: Subject, clock: Clock) -> Option<Record<'_>> {
     let mac = match subject {
         Subject::Multicast(said) => return parts.privacy.record_multicast(said, clock),
+        Subject::Sessions => {
+            return Some(Record::Sessions { if_index: parts.if_index, json: parts.link.sessions.to_json()? });
+        }
         Subject::Modem(mac) => mac,
     };
     let modem = parts.roster.modem(mac).filter(|modem| !modem.device.is_refused())?;
@@ -40,11 +47,16 @@ pub(super) fn record(parts: &Parts, subject: Subject, clock: Clock) -> Option<Re
     });
     parts.privacy.record_modem(mac, clock, &mut record);
     parts.subscribers.record_modem(mac, &mut record);
-    let placing = placing(&modem.device, parts.subscribers.record_tenure(mac, clock));
+    let placing = placing(
+        &modem.device,
+        parts.subscribers.record_tenure(mac, clock),
+        parts.link.bonding.next_change_count(mac),
+    )
+    .into();
     Some(Record::PlacedModem { if_index: parts.if_index, modem: record, placing })
 }
 
-fn placing(device: &Device, tenure: records::Tenure) -> records::Placing<'_> {
+fn placing(device: &Device, tenure: records::Tenure, change_count: bool) -> records::Placing<'_> {
     let file = device.file.as_ref().map(|file| records::File {
         mic: &file.mic,
         secret: file.secret as u32,
@@ -61,6 +73,14 @@ fn placing(device: &Device, tenure: records::Tenure) -> records::Placing<'_> {
         source_group: device.reservation.group.as_deref(),
         reserved: device.reservation.prefixes.iter().map(|net| (net.addr(), net.prefix_len())).collect(),
         tenure,
+        downstream: device.downstream.as_ref().map(|own| records::Downstream {
+            channels: own.channels.clone(),
+            dsid: own.dsid.map(Dsid::get),
+            dsid_forwarding: own.dsid_forwarding,
+            change_count,
+        }),
+        forwards_by_dsid: device.forwards_by_dsid,
+        flows: device.flows.iter().map(|flow| flow.iter().map(|sid| sid.get()).collect()).collect(),
     }
 }
 
@@ -94,6 +114,17 @@ fn saved_device(
     Some(Device {
         said: Said::new(placing.said)?,
         said_is_named: placing.said_is_named,
+        downstream: placing.downstream.as_ref().map(|own| Downstream {
+            channels: own.channels.clone(),
+            dsid: own.dsid.and_then(Dsid::new),
+            dsid_forwarding: own.dsid_forwarding,
+        }),
+        forwards_by_dsid: placing.forwards_by_dsid,
+        flows: placing
+            .flows
+            .iter()
+            .map(|flow| flow.iter().filter_map(|&sid| Sid::new(sid)).collect())
+            .collect(),
         ranging: placing.ranging.and_then(|place| rangings.get(usize::from(place)).copied()),
         max_frame: placing.max_frame,
         file: file.map(Box::new),
@@ -115,7 +146,7 @@ pub(super) fn restore(
                 if *if_index == own =>
             {
                 let placing =
-                    if let Record::PlacedModem { placing, .. } = record { Some(placing) } else { None };
+                    if let Record::PlacedModem { placing, .. } = record { Some(&**placing) } else { None };
                 let (mac, is_whole) =
                     (MacAddr(modem.mac), restore_modem(parts, services, modem, placing, issuers, clock));
                 parts.settle(services);
@@ -134,6 +165,7 @@ pub(super) fn restore(
             _ => {}
         }
     }
+    parts.unsaved().insert(Subject::Sessions);
     parts.unsaved().extend(shared.keys().copied().map(Subject::Multicast));
     for said in parts.privacy.multicast_saids() {
         parts.privacy.restore_multicast(
@@ -160,6 +192,12 @@ fn restore_modem(
     let Device { mac, ref sids, ref settings, said, ranging, .. } = device;
     let allowed = sids.iter().try_for_each(|&sid| parts.check_sid(mac, sid)).and(parts.check_said(mac, said));
     let allowed = allowed.and_then(|()| parts.check_unproven(services, mac, settings));
+    let (group, dsid) = (parts.link.sessions.group(), device.downstream.as_ref().and_then(|own| own.dsid));
+    let allowed = allowed.and(match dsid {
+        _ if device.downstream.is_some() && !device.has_a_channel(group) => Err(Error::NoUsableChannel(mac)),
+        Some(dsid) if group.multicast_dsids().any(|taken| taken == dsid) => Err(Error::DsidIsMulticast(dsid)),
+        _ => Ok(()),
+    });
     if let Err(cause) = allowed.and_then(|()| match saved.registered {
         true => parts.privacy.check_settings(settings),
         false if !settings.privacy && parts.eae(services, mac, ranging) == Eae::Required => {
@@ -173,6 +211,9 @@ fn restore_modem(
     let policy = Subscribers::saved_policy(&saved.policy)?;
     (parts.roster.owner_of(said).is_none() && sids.iter().all(|&sid| parts.roster.holder_of(sid).is_none()))
         .then_some(())?;
+    if let Some((dsid, saved)) = dsid.zip(placing.and_then(|placing| placing.downstream.as_ref())) {
+        parts.link.bonding.begin(&device, dsid, saved.change_count);
+    }
     let has_keys = parts.privacy.restore_modem(services, &device, saved, issuers, clock);
     parts.roster.insert(services, device, Some(saved.status_index));
     if has_keys {

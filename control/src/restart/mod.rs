@@ -66,6 +66,7 @@ fn place(if_index: u32, subject: Subject) -> Place {
     match subject {
         Subject::Modem(mac) => (if_index, mac.to_bits() as i64),
         Subject::Multicast(said) => (if_index, -i64::from(said.get())),
+        Subject::Sessions => (if_index, 0),
     }
 }
 
@@ -98,9 +99,30 @@ fn restore(
             services.trust.relearn(index, certificate, trusted && trusts_self_signed);
         }
     }
+    resume_sessions(domains, services, &records);
     let issuers = services.trust.standing_issuers();
     let count = domains.iter_mut().map(|domain| domain.restore(services, &records, &issuers, clock)).sum();
     Ok((file, count, unfinished.map(String::from)))
+}
+
+/// One domain may have taken a session ID that another gave up, so those that are refused at first get a second try.
+fn resume_sessions(domains: &mut [Domain], services: &mut Services, records: &[Record<'_>]) {
+    let mut waiting: Vec<usize> = (0..domains.len()).collect();
+    for is_last in [false, true] {
+        waiting.retain(|&place| {
+            let Some(group) = domains[place].resumed_group(records) else { return false };
+            let outcome = group
+                .map_err(Fault::from)
+                .and_then(|group| Ok(Domain::regroup(domains, place, services, group, false)?));
+            if let (Err(cause), true) = (&outcome, is_last) {
+                tracing::warn!(
+                    "domain {} starts with only the sessions in its configuration: {cause}",
+                    domains[place].if_index()
+                );
+            }
+            outcome.is_err()
+        });
+    }
 }
 
 impl Keeper {

@@ -6,11 +6,12 @@ use dpdk::{Device, Selector};
 use sheath_control::Error;
 use sheath_control::config::{DomainConfig, MAX_SHARED_PER_MODEM, MulticastRow, PrivacyPolicy};
 use sheath_control::provisioning::Multicast;
+use sheath_dataplane::group::{GroupError, ServiceGroup};
 use sheath_dataplane::pipeline::Link;
 use sheath_wire::bpkm::SaType;
-use sheath_wire::packet::is_host_address;
 use sheath_wire::{MacAddr, Suite};
 
+use super::group;
 use super::schema::Domain;
 use super::source::Source;
 use crate::failure::Failure;
@@ -18,7 +19,6 @@ use crate::failure::Failure;
 /// DPDK has room for 32 ports.
 const MAX_PORTS: usize = 32;
 const MAX_DOMAINS: usize = 64;
-const DEFAULT_MTU: usize = 1500;
 
 /// What a domain has besides its [`DomainConfig`].
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -27,6 +27,7 @@ pub struct Devices {
     pub vlan: Option<u16>,
     pub cable: Device,
     pub mac_port: Option<Device>,
+    pub group: ServiceGroup,
 }
 
 impl Devices {
@@ -45,10 +46,11 @@ pub(super) fn resolve(
 ) -> Result<Domains, Failure> {
     source.require(!tables.is_empty(), "domain", "at least one [[domain]] table is needed")?;
     source.require(tables.len() <= MAX_DOMAINS, "domain", "there may be at most 64")?;
-    let (mut if_indices, mut pseudowires, mut users) = (HashSet::new(), HashSet::new(), BTreeMap::new());
+    let (mut if_indices, mut cables, mut users) = (HashSet::new(), BTreeMap::new(), BTreeMap::new());
     let one = |(place, table): (usize, &Domain)| {
         let key = |name: &str| format!("domain[{place}].{name}");
-        let config = config(source, &key, table, privacy)?;
+        let (link, mut group) = group::resolve(source, &key, table)?;
+        let config = config(source, &key, table, link, privacy)?;
         source.require(
             if_indices.insert(config.if_index),
             &key("if_index"),
@@ -85,17 +87,33 @@ pub(super) fn resolve(
         let vlan = source.optional(&key("network.vlan"), table.network.vlan, 1..=4094)?;
         let network = device("network", &table.network.device, vlan.map(Selector::Vlan))?;
         let cable = device("cable", &table.cable.device, Some(Selector::Session(config.link.uepi_id)))?;
-        let is_new =
-            pseudowires.insert((cable.name().to_owned(), config.link.remote_ip, config.link.depi_id));
-        source.require(
-            is_new,
-            &key("cable.depi_id"),
-            "another domain sends this session to the same remote_ip",
-        )?;
+        let earlier: &mut Vec<ServiceGroup> = cables.entry(cable.name().to_owned()).or_default();
+        group.port = Some(earlier.first().and_then(|first| first.port).unwrap_or(place as u32));
+        for other in earlier.iter() {
+            let needs_a_session = "domains that share a cable device each need a uepi_id";
+            source.require(
+                !group.upstream.is_empty() && !other.upstream.is_empty(),
+                &key("cable.uepi_id"),
+                needs_a_session,
+            )?;
+            match group.check_beside(other) {
+                Err(cause @ GroupError::SessionOfAnother(id)) if other.upstream.contains(&id) => {
+                    return Err(source.mistake(&key("cable.uepi_id"), cause));
+                }
+                Err(_) => {
+                    return Err(source.mistake(
+                        &key("cable.depi_id"),
+                        "another domain sends this session to the same remote_ip",
+                    ));
+                }
+                Ok(()) => {}
+            }
+        }
+        earlier.push(group.clone());
         let mac_port =
             table.mac_port.as_ref().map(|port| device("mac_port", &port.device, None)).transpose()?;
         let multicast = (config.if_index, multicast(source, &key, table)?);
-        Ok((config, Devices { network, vlan, cable, mac_port }, multicast))
+        Ok((config, Devices { network, vlan, cable, mac_port, group }, multicast))
     };
     tables.iter().enumerate().map(one).collect()
 }
@@ -122,6 +140,7 @@ fn config(
     source: &Source,
     key: &impl Fn(&str) -> String,
     table: &Domain,
+    link: Link,
     privacy: &PrivacyPolicy,
 ) -> Result<DomainConfig, Failure> {
     let cable = &table.cable;
@@ -132,22 +151,6 @@ fn config(
             "it must be a unicast address, and not zero",
         )?;
     }
-    for (name, ip) in [("cable.local_ip", cable.local_ip), ("cable.remote_ip", cable.remote_ip)] {
-        source.require(is_host_address(ip.into()), &key(name), "it must be a unicast address")?;
-    }
-    source.require(
-        cable.local_ip != cable.remote_ip,
-        &key("cable.remote_ip"),
-        "it must differ from local_ip",
-    )?;
-    let link = Link {
-        mac: table.mac,
-        local_ip: cable.local_ip,
-        remote_ip: cable.remote_ip,
-        depi_id: source.ranged(&key("cable.depi_id"), cable.depi_id, 1..=u32::MAX)?,
-        uepi_id: source.ranged(&key("cable.uepi_id"), cable.uepi_id, 1..=u32::MAX)?,
-        mtu: source.optional(&key("cable.mtu"), cable.mtu, 576..=9216)?.unwrap_or(DEFAULT_MTU),
-    };
     Ok(DomainConfig {
         if_index: source.ranged(&key("if_index"), table.if_index, 1..=i32::MAX as u32)?,
         link,

@@ -2,6 +2,7 @@
 
 mod domains;
 pub mod filter;
+mod group;
 mod privacy;
 mod registration;
 mod schema;

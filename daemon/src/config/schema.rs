@@ -1,6 +1,6 @@
 //! The keys of the configuration file. `docs/configuration.md` explains each.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 
 use ipnet::IpNet;
@@ -8,6 +8,7 @@ use serde::Deserialize;
 use sheath_control::config::EaePolicy;
 use sheath_dataplane::cipher::Kernel;
 use sheath_wire::bpkm::SaType;
+use sheath_wire::label::Dsid;
 use sheath_wire::{GroupId, MacAddr, Said, Suite};
 
 use super::filter::Filter;
@@ -99,6 +100,7 @@ pub(super) struct Domain {
     pub(super) network: Network,
     pub(super) cable: Cable,
     pub(super) mac_port: Option<Port>,
+    pub(super) multicast_dsid: Option<Dsid>,
     #[serde(default)]
     pub(super) multicast: Vec<Multicast>,
 }
@@ -121,16 +123,44 @@ pub(super) struct Network {
 pub(super) struct Cable {
     pub(super) device: String,
     pub(super) mtu: Option<i64>,
-    pub(super) local_ip: Ipv4Addr,
-    pub(super) remote_ip: Ipv4Addr,
+    pub(super) vlan: Option<i64>,
+    pub(super) local_ip: IpAddr,
+    pub(super) remote_ip: IpAddr,
     pub(super) remote_mac: Option<MacAddr>,
+    pub(super) depi_id: Option<i64>,
+    pub(super) downstream: Option<Vec<Channel>>,
+    pub(super) uepi_id: SessionIds,
+    pub(super) frames_per_packet: Option<i64>,
+    pub(super) dscp: Option<i64>,
+    pub(super) management_flow: Option<i64>,
+    pub(super) management_dscp: Option<i64>,
+    pub(super) reorder_ms: Option<i64>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "it must be a session ID, or a list of them")]
+pub(super) enum SessionIds {
+    One(i64),
+    Several(Vec<i64>),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Channel {
+    pub(super) channel: i64,
     pub(super) depi_id: i64,
-    pub(super) uepi_id: i64,
+    pub(super) tag: Option<i64>,
+    pub(super) mbps: Option<f64>,
+    pub(super) profile: Option<i64>,
+    pub(super) multicast_dsid: Option<Dsid>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Multicast {
+    pub(super) dsid: Option<Dsid>,
+    #[serde(default)]
+    pub(super) channels: Vec<u8>,
     pub(super) said: Said,
     pub(super) groups: Vec<IpNet>,
     #[serde(rename = "type")]
@@ -215,8 +245,8 @@ pub(super) struct Submgt {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct LeaseQuery {
-    pub(super) servers: Vec<std::net::IpAddr>,
-    pub(super) sources: Vec<std::net::IpAddr>,
+    pub(super) servers: Vec<IpAddr>,
+    pub(super) sources: Vec<IpAddr>,
     pub(super) rate: Option<i64>,
 }
 

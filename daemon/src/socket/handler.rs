@@ -5,6 +5,7 @@ use std::error::Error;
 
 use serde_json::{Value, json};
 use sheath_control::Cmts;
+use sheath_control::channels::Edit;
 use sheath_control::status::{DomainStatus, ModemStatus};
 use sheath_dataplane::classifier::Rules;
 use sheath_dataplane::{Direction, Stage, Totals};
@@ -92,6 +93,7 @@ pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>
                 json!({ "drops": cmts.domains().flat_map(|domain| drops(&domain)).collect::<Vec<_>>() }),
             );
         }
+        Request::Channels => return now(json!({ "domains": cmts.service_groups().collect::<Vec<_>>() })),
         Request::Runtime => return now(runtime(core)),
         Request::ModemCertificate { mac } => {
             let der = cmts
@@ -102,6 +104,12 @@ pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>
             return now(json!({ "pem": to_pem("CERTIFICATE", &der) }));
         }
         Request::AddModem { domain, modem } => cmts.place_modem(chosen(cmts, domain)?, *modem)?,
+        Request::SetChannel { domain, channel } => edit(cmts, domain, Edit::SetChannel(channel))?,
+        Request::RemoveChannel { domain, channel } => edit(cmts, domain, Edit::RemoveChannel(channel))?,
+        Request::AddSession { domain, uepi_id } => edit(cmts, domain, Edit::AddSession(uepi_id))?,
+        Request::RemoveSession { domain, uepi_id } => edit(cmts, domain, Edit::RemoveSession(uepi_id))?,
+        Request::SetMulticastSession { domain, session } => edit(cmts, domain, Edit::SetMulticast(session))?,
+        Request::RemoveMulticastSession { domain, dsid } => edit(cmts, domain, Edit::RemoveMulticast(dsid))?,
         Request::RemoveModem { mac } => cmts.remove_modem(mac)?,
         Request::ResetAuthorization { mac, reset } => cmts.reset_authorization(mac, reset)?,
         Request::ResetAddresses { mac } => cmts.reset_hosts(mac)?,
@@ -134,6 +142,10 @@ fn chosen(cmts: &Cmts, domain: Option<u32>) -> Result<u32, Refusal> {
         (Some(if_index), _) | (None, &[if_index]) => Ok(if_index),
         (None, all) => Err(format!("name one of the domains {all:?}").into()),
     }
+}
+
+fn edit(cmts: &mut Cmts, domain: Option<u32>, edit: Edit) -> Result<(), Refusal> {
+    Ok(cmts.edit_service_group(chosen(cmts, domain)?, edit)?)
 }
 
 fn checked_rules(group: GroupId, filters: &[Filter]) -> Result<Rules, Refusal> {
@@ -218,7 +230,7 @@ fn runtime(core: &Core) -> Value {
                 "core": core.health.core_of(place, direction),
                 "received": totals.received,
                 "frames": totals.frames,
-                "bytes": totals.bytes,
+                "bytes": totals.bytes, "relayed": totals.relayed,
                 "drops": drops,
                 "batches": totals.batches,
                 "cycles": cycles,

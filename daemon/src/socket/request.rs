@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use sheath_control::certs::Trust;
+use sheath_control::channels::{Channel, MulticastSession};
 use sheath_control::{AuthReset, Placement};
+use sheath_wire::label::Dsid;
 use sheath_wire::{GroupId, MacAddr, Said};
 
 use crate::config::filter::Filter;
@@ -23,6 +25,7 @@ pub enum Request {
     Certs,
     Errors,
     Runtime,
+    Channels,
     ModemCertificate { mac: MacAddr },
     AddModem { domain: Option<u32>, modem: Box<Placement> },
     RemoveModem { mac: MacAddr },
@@ -30,6 +33,12 @@ pub enum Request {
     ResetAddresses { mac: MacAddr },
     ResetKeys { domain: Option<u32>, said: Said },
     SetMulticastMember { domain: Option<u32>, said: Said, mac: MacAddr, allowed: bool },
+    SetChannel { domain: Option<u32>, channel: Channel },
+    RemoveChannel { domain: Option<u32>, channel: u8 },
+    AddSession { domain: Option<u32>, uepi_id: u32 },
+    RemoveSession { domain: Option<u32>, uepi_id: u32 },
+    SetMulticastSession { domain: Option<u32>, session: MulticastSession },
+    RemoveMulticastSession { domain: Option<u32>, dsid: Dsid },
     SetFilterGroup { group: GroupId, rules: Vec<Filter> },
     SetCaTrust { index: u32, trust: Trust },
     DistrustKey { index: u32 },

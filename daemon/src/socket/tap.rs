@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::{Value, json};
-use sheath_dataplane::tap::{Payload, Record, Selection, Summary, Tap, Trace};
+use sheath_dataplane::tap::{Payload, Record, Selection, Summary, Tap, Trace, Way};
 use sheath_wire::MacAddr;
 
 use crate::jobs::Jobs;
@@ -53,8 +53,10 @@ impl Session {
     pub(super) fn read(&self) -> Value {
         // Read first, so that nothing can arrive after the last page. The tables hold the only other reference.
         let (is_done, is_replaced) = (self.tap.is_done(), Arc::strong_count(&self.tap) == 1);
-        let records: Vec<Value> =
-            std::iter::from_fn(|| self.tap.take()).take(PAGE).map(|record| self.describe(&record)).collect();
+        let records: Vec<Value> = std::iter::from_fn(|| self.tap.take_with_way())
+            .take(PAGE)
+            .map(|(record, way)| self.describe(&record, way))
+            .collect();
         let state = match records.len() {
             PAGE => "running",
             _ if is_done => "done",
@@ -64,9 +66,12 @@ impl Session {
         json!({ "state": state, "missed": self.tap.missed(), "records": records })
     }
 
-    fn describe(&self, record: &Record) -> Value {
+    fn describe(&self, record: &Record, way: Way) -> Value {
         let mut row =
             record.trace.map_or_else(|| json!({ "frame": STANDARD.encode(&record.frame) }), describe_trace);
+        if record.trace.is_some() {
+            row["cable"] = json!(way);
+        }
         let time = record.time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
         row["unix_micros"] = json!(time.as_micros() as u64);
         (row["if_index"], row["direction"]) =

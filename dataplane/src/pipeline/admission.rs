@@ -174,7 +174,7 @@ impl Admission<'_> {
         let policy = &self.modem.profile.policy;
         // Whatever address a host still has, it must be able to ask for a better one.
         let is_asking = self.claims.dhcp.is_some() && self.note_dhcp(false)? && self.is_for_a_server();
-        let mut used = self.modem.used;
+        let mut used = self.modem.used();
         self.pending()
             .filter_map(|new| new.address)
             .for_each(|address| used[policy.allowance(address).0] += 1);

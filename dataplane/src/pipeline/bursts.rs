@@ -6,23 +6,24 @@ use arrayvec::ArrayVec;
 use sheath_wire::Sid;
 use sheath_wire::mac::{Header, Kind, MAX_MAC_FRAME};
 use sheath_wire::psp::{self, Segment};
-use sheath_wire::uepi::{BurstHeader, SEGMENT_HEADER_LEN, SEGMENT_SEQUENCES, SegmentHeader};
+use sheath_wire::uepi::{BurstHeader, SEGMENT_HEADER_LEN, SegmentHeader};
 
-use super::deframer::{Deframer, Sink, Storage, Streams};
-use crate::tables::{ModemId, View};
-use crate::{Direction, DropReason};
+use super::deframer::{BurstSink, Deframer, Source, Storage};
+use super::segments::{Open, Segments};
+use crate::group::MAX_UPSTREAM;
+use crate::tables::{Routing, View};
+use crate::{Direction, DropReason, Millis};
 
 /// A sequence number this little behind is a duplicate or a straggler. Further back, the sender has restarted.
 const STALE_WINDOW: u16 = 8;
 
-/// Takes each frame with the SID of its grant.
-pub(super) trait BurstSink: FnMut(Option<Sid>, Result<(Header, &[u8]), DropReason>) {}
-impl<F: FnMut(Option<Sid>, Result<(Header, &[u8]), DropReason>)> BurstSink for F {}
-
-/// The receiving end of one upstream pseudowire.
+/// The receiving end of a domain's upstream pseudowires.
 pub(super) struct Bursts {
-    flows: Box<[Flow; psp::FLOWS]>,
-    segment_streams: Streams<SegmentStream>,
+    /// The ID of the session at each place, or 0.
+    ids: [u32; MAX_UPSTREAM],
+    /// By the session's place, and then by flow.
+    flows: Box<[Flow]>,
+    segments: Segments,
 }
 
 struct Flow {
@@ -34,7 +35,7 @@ struct Flow {
 }
 
 struct Burst {
-    sid: Option<Sid>,
+    source: Source,
     payload: Payload,
 }
 
@@ -42,16 +43,8 @@ enum Payload {
     Frames,
     /// The first bytes, which show whether the burst is a segment.
     Start(ArrayVec<u8, SEGMENT_HEADER_LEN>),
-    /// Part of a SID's stream, with the bytes left before a frame is known to start.
-    Segment(Sid, Option<usize>),
+    Segment(Open),
     Ignored,
-}
-
-#[derive(Clone, Copy, Default)]
-struct SegmentStream {
-    owner: Option<ModemId>,
-    next_sequence: u16,
-    deframer: Deframer,
 }
 
 impl Bursts {
@@ -62,7 +55,50 @@ impl Bursts {
             deframer: Deframer::default(),
             storage: [0; MAX_MAC_FRAME],
         };
-        Self { flows: Box::new(std::array::from_fn(flow)), segment_streams: Streams::new() }
+        Self {
+            ids: [0; MAX_UPSTREAM],
+            flows: (0..MAX_UPSTREAM * psp::FLOWS).map(flow).collect(),
+            segments: Segments::new(),
+        }
+    }
+
+    /// A session that takes another's place starts afresh.
+    #[inline]
+    pub(super) fn follow(&mut self, routing: &Routing) {
+        self.segments.patience = routing.group.reorder_ms.into();
+        if self.ids != routing.places {
+            let changed = self
+                .flows
+                .chunks_mut(psp::FLOWS)
+                .zip(self.ids.iter().zip(&routing.places))
+                .filter(|(_, (old, new))| old != new);
+            for flow in changed.flat_map(|(flows, _)| flows) {
+                (flow.next_sequence, flow.burst, flow.deframer) = (None, None, Deframer::default());
+            }
+            self.ids = routing.places;
+        }
+    }
+
+    /// The place of one of the domain's sessions.
+    #[inline]
+    pub(super) fn place_of(&self, session: u32) -> Option<u8> {
+        // All are compared at once, since packets come on any.
+        let matches = self
+            .ids
+            .iter()
+            .enumerate()
+            .fold(0_u16, |found, (place, &id)| found | u16::from(id == session) << place);
+        (matches != 0 && session != 0).then(|| matches.trailing_zeros() as u8)
+    }
+
+    #[inline]
+    pub(super) fn is_waiting(&self) -> bool {
+        self.segments.is_waiting()
+    }
+
+    #[inline]
+    pub(super) fn expire(&mut self, now: Millis, sink: &mut impl BurstSink) {
+        self.segments.expire(now, sink);
     }
 
     /// The usual packet is the next in sequence and a whole burst of one frame. If so, accepts it and says
@@ -71,10 +107,11 @@ impl Bursts {
     pub(super) fn take_whole(
         &mut self,
         view: &View<'_>,
+        session: u8,
         bytes: &[u8],
         mut packet: psp::Packet<'_>,
     ) -> Option<(Option<Sid>, Header, Range<usize>)> {
-        let flow = &mut self.flows[usize::from(packet.flow) % psp::FLOWS];
+        let flow = &mut self.flows[usize::from(session) * psp::FLOWS + usize::from(packet.flow) % psp::FLOWS];
         let (first, payload, last) = (packet.next()?, packet.next()?, packet.next()?);
         let flags = [first.begins, first.ends, payload.begins, payload.ends, last.begins, last.ends];
         let in_turn = flow.burst.is_none() && packet.sequence == flow.next_sequence;
@@ -92,14 +129,20 @@ impl Bursts {
     }
 
     /// Takes any packet, and passes on each frame that it completes.
-    pub(super) fn take(&mut self, view: &View<'_>, packet: psp::Packet<'_>, sink: &mut impl BurstSink) {
-        let flow = &mut self.flows[usize::from(packet.flow) % psp::FLOWS];
-        let streams = &mut self.segment_streams;
+    pub(super) fn take(
+        &mut self,
+        view: &View<'_>,
+        session: u8,
+        packet: psp::Packet<'_>,
+        sink: &mut impl BurstSink,
+    ) {
+        let flow = &mut self.flows[usize::from(session) * psp::FLOWS + usize::from(packet.flow) % psp::FLOWS];
+        let (streams, unknown) = (&mut self.segments, Source { grant: None, session });
         let gap = packet.sequence.zip(flow.next_sequence).map_or(0, |(got, next)| got.wrapping_sub(next));
         // A sender that restarts begins again at zero.
         let restarted = packet.sequence == Some(0);
         if gap > u16::MAX - STALE_WINDOW && !restarted {
-            return sink(None, Err(DropReason::StalePacket));
+            return sink(unknown, Err(DropReason::StalePacket));
         }
         flow.next_sequence = packet.sequence.map(|sequence| sequence.wrapping_add(1));
         if gap > 0 {
@@ -109,11 +152,11 @@ impl Bursts {
             flow.lose_bytes(streams, sink);
             // One packet cannot both end a burst and begin another, but several can.
             if gap > 1 {
-                flow.end_burst(sink);
+                flow.end_burst(streams, sink);
             }
         }
         for segment in packet {
-            flow.take_segment(view, streams, segment, sink);
+            flow.take_segment(view, streams, unknown, segment, sink);
         }
     }
 }
@@ -122,41 +165,43 @@ impl Flow {
     fn take_segment(
         &mut self,
         view: &View<'_>,
-        streams: &mut Streams<SegmentStream>,
+        streams: &mut Segments,
+        unknown: Source,
         segment: Segment<'_>,
         sink: &mut impl BurstSink,
     ) {
         if segment.begins {
             if self.burst.is_some() {
                 self.lose_bytes(streams, sink);
-                self.end_burst(sink);
+                self.end_burst(streams, sink);
             }
             let header = BurstHeader::parse(segment.bytes);
-            let sid = header.and_then(|header| header.sid);
+            let source = Source { grant: header.and_then(|header| header.sid), ..unknown };
             let payload = header.map_or(Payload::Ignored, |_| Payload::Start(ArrayVec::new()));
-            header.is_none().then(|| sink(None, Err(DropReason::BadSublayer)));
-            self.burst = Some(Burst { sid, payload });
+            header.is_none().then(|| sink(unknown, Err(DropReason::BadSublayer)));
+            self.burst = Some(Burst { source, payload });
         }
         if segment.ends {
-            self.end_burst(sink);
+            self.end_burst(streams, sink);
         } else if !segment.begins {
-            self.take_payload(view, streams, segment.bytes, sink);
+            self.take_payload(view, streams, unknown, segment.bytes, sink);
         }
     }
 
     fn take_payload(
         &mut self,
         view: &View<'_>,
-        streams: &mut Streams<SegmentStream>,
+        streams: &mut Segments,
+        unknown: Source,
         mut bytes: &[u8],
         sink: &mut impl BurstSink,
     ) {
         // Without its header, a burst's frames can still be found, and their privacy elements name them.
-        let Burst { sid, payload } = self.burst.get_or_insert_with(|| {
-            self.deframer.hunt(&self.storage, &mut for_sid(None, sink));
-            Burst { sid: None, payload: Payload::Frames }
+        let Burst { source, payload } = self.burst.get_or_insert_with(|| {
+            self.deframer.hunt(&self.storage, &mut unknown.of(sink));
+            Burst { source: unknown, payload: Payload::Frames }
         });
-        let sink = &mut for_sid(*sid, sink);
+        let source = *source;
         if let Payload::Start(start) = payload {
             start.extend(
                 bytes
@@ -169,77 +214,46 @@ impl Flow {
             // A modem that has restarted may use either form before its entry says so. The HCS tells them
             // apart, and the entry decides the rare burst that could be both.
             let could_be_frames = || Header::parse(&start).is_ok() || matches!(start[0], 0x01 | 0xc3 | 0xc7);
-            let segmented = sid.filter(|&sid| view.uses_segment_headers(sid) || !could_be_frames());
+            let segmented = source.grant.filter(|&sid| view.uses_segment_headers(sid) || !could_be_frames());
             *payload = match segmented.zip(SegmentHeader::parse(&start)) {
-                Some((sid, header)) => begin_segment(view, streams, sid, header, sink),
+                Some((sid, header)) => streams
+                    .begin(view, (source, sid), header, sink)
+                    .map_or(Payload::Ignored, Payload::Segment),
                 None => {
-                    self.deframer.feed(&mut self.storage, &start, sink);
+                    self.deframer.feed(&mut self.storage, &start, &mut source.of(sink));
                     Payload::Frames
                 }
             };
         }
         match payload {
-            Payload::Frames => self.deframer.feed(&mut self.storage, bytes, sink),
-            Payload::Segment(sid, pointer) => {
-                let (stream, storage) = streams.of(*sid);
-                if let Some(before) = pointer.and_then(|pointer| bytes.split_off(..pointer)) {
-                    stream.deframer.feed(storage, before, sink);
-                    stream.deframer.restart(storage, sink);
-                    *pointer = None;
-                }
-                *pointer = pointer.map(|pointer| pointer - bytes.len());
-                stream.deframer.feed(storage, bytes, sink);
-            }
+            Payload::Frames => self.deframer.feed(&mut self.storage, bytes, &mut source.of(sink)),
+            Payload::Segment(open) => streams.feed(open, source, bytes, sink),
             Payload::Start(_) | Payload::Ignored => {}
         }
     }
 
     /// Bytes are missing from the burst in progress.
-    fn lose_bytes(&mut self, streams: &mut Streams<SegmentStream>, sink: &mut impl BurstSink) {
-        let Some(Burst { sid, payload }) = &mut self.burst else { return };
-        let sink = &mut for_sid(*sid, sink);
-        if let Payload::Segment(sid, pointer) = payload {
-            let (stream, storage) = streams.of(*sid);
-            stream.deframer.hunt(storage, sink);
-            *pointer = None;
-        } else {
-            self.deframer.hunt(&self.storage, sink);
-            *payload = Payload::Frames;
+    fn lose_bytes(&mut self, streams: &mut Segments, sink: &mut impl BurstSink) {
+        match &mut self.burst {
+            Some(Burst { source, payload: Payload::Segment(open) }) => {
+                streams.lose_bytes(open, *source, sink)
+            }
+            Some(Burst { source, payload }) => {
+                self.deframer.hunt(&self.storage, &mut source.of(sink));
+                *payload = Payload::Frames;
+            }
+            None => {}
         }
     }
 
-    fn end_burst(&mut self, sink: &mut impl BurstSink) {
-        let Some(Burst { sid, payload }) = self.burst.take() else { return };
-        let sink = &mut for_sid(sid, sink);
-        // Too short for a segment, so it can only be a request frame.
-        if let Payload::Start(start) = payload {
-            self.deframer.feed(&mut self.storage, &start, sink);
+    fn end_burst(&mut self, streams: &mut Segments, sink: &mut impl BurstSink) {
+        let Some(Burst { source, payload }) = self.burst.take() else { return };
+        match payload {
+            Payload::Segment(open) => return streams.end(open, sink),
+            // Too short for a segment, so it can only be a request frame.
+            Payload::Start(start) => self.deframer.feed(&mut self.storage, &start, &mut source.of(sink)),
+            Payload::Frames | Payload::Ignored => {}
         }
-        self.deframer.restart(&self.storage, sink);
+        self.deframer.restart(&self.storage, &mut source.of(sink));
     }
-}
-
-fn begin_segment(
-    view: &View<'_>,
-    streams: &mut Streams<SegmentStream>,
-    sid: Sid,
-    header: SegmentHeader,
-    sink: &mut impl Sink,
-) -> Payload {
-    let (stream, storage) = streams.of(sid);
-    let owner = view.modem(sid).map(|modem| modem.profile.id);
-    let gap = header.sequence.wrapping_sub(stream.next_sequence) % SEGMENT_SEQUENCES;
-    if owner == stream.owner && gap >= SEGMENT_SEQUENCES - STALE_WINDOW && header.sequence != 0 {
-        sink(Err(DropReason::StalePacket));
-        return Payload::Ignored;
-    }
-    if owner != stream.owner || gap > 0 {
-        stream.deframer.discard(storage, sink);
-    }
-    (stream.owner, stream.next_sequence) = (owner, (header.sequence + 1) % SEGMENT_SEQUENCES);
-    Payload::Segment(sid, header.pointer.map(usize::from))
-}
-
-fn for_sid(sid: Option<Sid>, sink: &mut impl BurstSink) -> impl Sink {
-    move |frame: Result<(Header, &[u8]), DropReason>| sink(sid, frame)
 }

@@ -12,6 +12,27 @@ pub(super) type Storage = [u8; MAX_MAC_FRAME];
 pub(super) trait Sink: FnMut(Result<(Header, &[u8]), DropReason>) {}
 impl<F: FnMut(Result<(Header, &[u8]), DropReason>)> Sink for F {}
 
+/// Where a burst came from.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Source {
+    /// The SID that its grant was for, unless any modem could have used it.
+    pub(super) grant: Option<Sid>,
+    /// The place of its session.
+    pub(super) session: u8,
+}
+
+/// Takes each frame with its source.
+pub(super) trait BurstSink: FnMut(Source, Result<(Header, &[u8]), DropReason>) {}
+
+impl<F: FnMut(Source, Result<(Header, &[u8]), DropReason>)> BurstSink for F {}
+
+impl Source {
+    #[inline]
+    pub(super) fn of(self, sink: &mut impl BurstSink) -> impl Sink {
+        move |frame: Result<(Header, &[u8]), DropReason>| sink(self, frame)
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Mode {
     /// The next byte follows on from the last.
@@ -142,6 +163,7 @@ impl<S: Clone + Default> Streams<S> {
         Self { states: vec![S::default(); count].into(), storage: vec![0; count * MAX_MAC_FRAME] }
     }
 
+    #[inline]
     pub(super) fn of(&mut self, sid: Sid) -> (&mut S, &mut Storage) {
         (&mut self.states[sid.index()], &mut self.storage.as_chunks_mut().0[sid.index()])
     }

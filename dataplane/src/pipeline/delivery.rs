@@ -2,7 +2,7 @@
 
 use sheath_wire::mac::Kind;
 use sheath_wire::management::{BPKM_REQ, Management, REG_ACK, REG_REQ, REG_REQ_MP};
-use sheath_wire::packet::Content;
+use sheath_wire::packet::{Content, ICMPV6, IGMP, Ip, is_link_scoped};
 use sheath_wire::{KeySeq, MacAddr, Said, Sid, signed};
 
 use super::admission::{Refusal, admit};
@@ -17,6 +17,10 @@ const MESSAGE_INTERVAL: Millis = 10;
 const MESSAGE_BURST: Millis = 64;
 /// Each SID may cause one complaint of each kind in this time.
 const COMPLAINT_INTERVAL: Millis = 100;
+
+/// Each modem may have one join or leave told in this many microseconds.
+const MEMBERSHIP_INTERVAL: u64 = 50_000;
+const MEMBERSHIP_BURST: u64 = 64;
 
 pub(super) struct Outputs<'a, O> {
     pub(super) network: &'a mut O,
@@ -136,12 +140,14 @@ impl Delivery {
                 self.complain(view, sid, Event::Refused { sid, host, address, reason });
                 reason
             })?;
-        match content {
-            Content::Ip(ip) if policy.active => {
-                view.filter(policy.groups.group(host_type, Direction::Upstream), &ip)
-            }
-            _ => Ok(()),
+        let Content::Ip(ip) = content else { return Ok(()) };
+        if policy.active {
+            view.filter(policy.groups.group(host_type, Direction::Upstream), &ip)?;
         }
+        if matches!(ip.protocol, IGMP | ICMPV6) {
+            note_memberships(view, modem, host, &ip);
+        }
+        Ok(())
     }
 
     #[cold]
@@ -192,6 +198,19 @@ impl Delivery {
         *next = now.max(*next) + interval;
         Ok(())
     }
+}
+
+/// Tells the control thread of the routed groups that a host joins or leaves. Hosts repeat their reports, so a lost one costs only time.
+#[inline(never)]
+fn note_memberships(view: &View<'_>, modem: &Modem, host: MacAddr, ip: &Ip<'_>) {
+    let sid = modem.profile.sid;
+    ip.for_each_membership(|change| {
+        if !is_link_scoped(change.group)
+            && view.membership_pace(sid).allows(view.now, MEMBERSHIP_INTERVAL, MEMBERSHIP_BURST)
+        {
+            let _ = view.queues().memberships.push(Event::Membership { sid, host, change });
+        }
+    });
 }
 
 /// The only clear frames that pass for a modem that must encrypt: those with which a device boots under its name.

@@ -1,19 +1,18 @@
 //! From the network to the cable: find the modem or group, filter, add the CRC, encrypt, and frame.
 
-use std::net::IpAddr;
-
 use sheath_wire::checksum::CRC_LEN;
-use sheath_wire::dhcp::HostType;
-use sheath_wire::mac::{self, CLEAR_PREFIX, Element, Kind, Privacy};
+use sheath_wire::mac::{CLEAR_PREFIX, Kind};
 use sheath_wire::management::{self, Management};
-use sheath_wire::packet::{Content, Ip, NEIGHBOUR_SOLICITATION};
-use sheath_wire::{KeySeq, MacAddr, Said, Sid, lease, signed};
+use sheath_wire::{MacAddr, signed, vlan};
 
+use super::bonding::Streams;
 use super::depi::Depi;
-use super::{BATCH, Buffer, CONTROL_BURST, Link, Output, check_frame_len, prefetch_all, snooping};
-use crate::cipher::{Crc, Engine, Kernel, Schedule, Unsupported};
-use crate::tables::{Modem, ModemId, Protection, View, prefetch};
-use crate::tap::{Summary, Trace};
+use super::transmitter::{Route, Transmitter, add_header};
+use super::verdict::{Copies, Verdict, decide};
+use super::{BATCH, Buffer, CONTROL_BURST, Link, Output, check_frame_len, passage, prefetch_all};
+use crate::cipher::{Crc, Engine, Kernel, Unsupported};
+use crate::tables::{Modem, Routing, View, prefetch};
+use crate::tap::Way;
 use crate::{Direction, DropReason, Stage};
 
 /// How many frames ahead of the CRC their bytes are fetched.
@@ -21,165 +20,159 @@ const LOOKAHEAD: usize = 3;
 
 /// One domain's downstream pipeline.
 pub struct Downstream {
+    stages: Stages,
+    depi: Depi,
+    /// In force until the control thread publishes one.
+    routing: Routing,
+}
+
+struct Stages {
     engine: Engine,
     crc: Crc,
-    depi: Depi,
-}
-
-/// What is known of a frame. It is filled in place, since copying its small fields as words stalls the processor.
-#[derive(Clone, Copy, Default)]
-struct Verdict<'a> {
-    schedule: Option<&'a Schedule>,
-    destination: MacAddr,
-    /// First a hint, and then the modem that the frame is for.
-    modem: Option<Sid>,
-    said: u16,
-    sequence: KeySeq,
-    passes: bool,
-    /// Whatever becomes of it, a newcomer gets a clear copy.
-    is_awaited: bool,
-    /// This modem gets a copy too, under its own key.
-    visitor: Option<&'a Modem>,
-}
-
-impl Verdict<'_> {
-    #[inline]
-    fn privacy(&self) -> Privacy {
-        Privacy { element: Element::Down, key: Some(self.sequence), id: self.said }
-    }
-
-    #[cold]
-    fn trace(&self, view: &View<'_>, frame: &[u8], decision: Result<(), DropReason>) -> Trace {
-        Trace {
-            key: self.schedule.and(Said::new(self.said)).map(|said| (said, self.sequence)),
-            frame: Summary::of(frame, Kind::Packet),
-            dropped: decision.err().or(view.next_hop().is_none().then_some(DropReason::NoNextHop)),
-            ..Trace::default()
-        }
-    }
-}
-
-/// Who a unicast frame is for.
-#[derive(Clone, Copy)]
-enum Receiver {
-    Modem,
-    Host(HostType),
-    /// It is over the modem's limit.
-    DhcpOnly(HostType),
+    streams: Streams,
 }
 
 impl Downstream {
     pub fn new(link: Link, kernel: Kernel) -> Result<Self, Unsupported> {
-        Ok(Self { engine: Engine::new(kernel)?, crc: Crc::new(kernel), depi: Depi::new(link) })
+        let stages = Stages { engine: Engine::new(kernel)?, crc: Crc::new(kernel), streams: Streams::new() };
+        Ok(Self { stages, depi: Depi::new(link), routing: Routing::of(&link) })
     }
 
     /// Takes every frame from the network port, and sends in order those that pass.
     pub fn forward<O: Output>(&mut self, view: &View<'_>, frames: &mut Vec<O::Buffer>, cable: &mut O) {
-        self.depi.set_next_hop(view.next_hop());
         view.counters(Direction::Downstream).received.add(frames.len() as u64);
-        while !frames.is_empty() {
-            self.forward_batch(view, frames, cable);
-        }
+        self.with_transmitter(view, cable, |stages, out| {
+            while !frames.is_empty() {
+                stages.forward_batch(frames, out);
+            }
+        });
     }
 
     /// Sends what the control thread has queued. Its MAC frames wait until the next hop is known.
     pub fn send_control<O: Output>(&mut self, view: &View<'_>, cable: &mut O) {
-        self.depi.set_next_hop(view.next_hop());
-        let (queues, counters) = (view.queues(), view.counters(Direction::Downstream));
-        if !queues.arp.is_empty()
-            && let Some(arp) = queues.arp.pop().and_then(|frame| cable.copy(&frame))
+        let queues = view.queues();
+        if !queues.resolution.is_empty()
+            && let Some(frame) = queues.resolution.pop().and_then(|frame| cable.copy(&frame))
         {
-            cable.send(arp);
+            cable.send(frame);
         }
-        if !queues.probes.is_empty()
-            && let Some((id, sid, probe)) = queues.probes.pop()
-            && let Some(modem) = view.modem(sid).filter(|modem| modem.profile.id == id)
-        {
-            self.send_alone(view, Some(modem), &probe, cable);
+        if view.next_hop().is_none() || queues.probes.is_empty() && queues.outbound.is_empty() {
+            return;
         }
-        for _ in 0..queues.outbound.len().min(view.next_hop().map_or(0, |_| CONTROL_BURST)) {
-            let sent = match queues.outbound.pop() {
-                None => return,
-                Some(Err(rejected)) => {
-                    view.count_rejected(Direction::Downstream, rejected);
-                    continue;
-                }
-                Some(Ok(frame)) => cable.copy(&frame).ok_or(DropReason::NoBuffer),
-            };
-            if let Err(reason) = sent.and_then(|frame| self.depi.send(view, None, frame, cable)) {
-                counters.dropped(None, reason);
+        self.with_transmitter(view, cable, |stages, out| {
+            if let Some((id, sid, probe)) = queues.probes.pop()
+                && let Some(modem) = view.modem(sid).filter(|modem| modem.profile.id == id)
+            {
+                stages.send_alone(Some(modem), &probe, out);
             }
-        }
+            for queued in std::iter::from_fn(|| queues.outbound.pop()).take(CONTROL_BURST) {
+                match queued.map(|frame| {
+                    out.cable
+                        .copy(&frame)
+                        .ok_or(DropReason::NoBuffer)
+                        .and_then(|frame| out.send_clear(None, frame))
+                }) {
+                    Ok(Ok(())) => {}
+                    Ok(Err(reason)) => view.counters(Direction::Downstream).dropped(None, reason),
+                    Err(rejected) => view.count_rejected(Direction::Downstream, rejected),
+                }
+            }
+        });
     }
 
-    /// Sends the MAC software's management messages. Nothing else is let in this way, since it would be clear.
+    /// Sends what comes from the MAC software: management messages, which an 802.1Q tag may put on the channel with
+    /// that number, and its own packets for the cable port. Nothing else is let in this way, since it would be clear.
     pub fn send_management<O: Output>(
         &mut self,
         view: &View<'_>,
         messages: &mut Vec<O::Buffer>,
         cable: &mut O,
     ) {
-        self.depi.set_next_hop(view.next_hop());
-        for message in messages.drain(..) {
-            if let Err(reason) = self.send_message(view, message, cable) {
-                view.counters(Direction::Downstream).dropped(None, reason);
+        self.with_transmitter(view, cable, |stages, out| {
+            for message in messages.drain(..) {
+                stages
+                    .send_message(message, out)
+                    .unwrap_or_else(|reason| view.counters(Direction::Downstream).dropped(None, reason));
             }
-        }
+        });
     }
 
+    #[inline(always)]
+    fn with_transmitter<'v, O: Output>(
+        &mut self,
+        view: &View<'v>,
+        cable: &mut O,
+        work: impl FnOnce(&mut Stages, &mut Transmitter<'_, 'v, O>),
+    ) {
+        let routing = view.routing().unwrap_or(&self.routing);
+        self.depi.follow(routing, view.next_hop());
+        let mut out = Transmitter { view, routing, depi: &mut self.depi, cable };
+        work(&mut self.stages, &mut out);
+        out.finish();
+    }
+}
+
+impl Stages {
     fn send_message<O: Output>(
         &mut self,
-        view: &View<'_>,
         mut message: O::Buffer,
-        cable: &mut O,
+        out: &mut Transmitter<'_, '_, O>,
     ) -> Result<(), DropReason> {
-        let parsed = Management::parse(message.bytes()).ok_or(DropReason::BadManagement)?;
+        let (view, tag) = (out.view, vlan::of(message.bytes()));
+        // Where a management message has its length, any other frame has a type that is larger.
+        let Some(parsed) = Management::parse(&message.bytes()[tag.map_or(0, |_| vlan::TAG_LEN)..])
+            .filter(|parsed| parsed.wire_len() < 0x800)
+        else {
+            passage::outbound(view, out.routing, message.bytes())?;
+            view.counters(Direction::Downstream).relayed.add(1);
+            out.cable.send(message);
+            return Ok(());
+        };
         let (len, message_type) = (parsed.wire_len(), parsed.message_type);
+        let channel =
+            tag.filter(|&id| id != 0).map(u8::try_from).transpose().map_err(|_| DropReason::NoChannel)?;
         check_frame_len(len)?;
-        message.keep(0, len);
+        let start = vlan::pop(message.bytes_mut());
+        message.keep(start, len);
         // Only the control thread has the authorization keys.
         if signed::by_cmts(message_type) {
             let message = message.bytes().try_into().map_err(|_| DropReason::TooLong)?;
             return view.queues().unsigned.push(message).map_err(|_| DropReason::ControlBusy);
         }
-        self.send_clear(
-            view,
+        append_crc(self.crc, &mut message)?;
+        add_header(
+            &mut message,
             if message_type == management::SYNC { Kind::Timing } else { Kind::Management },
-            message,
-            cable,
-        )
+            None,
+        )?;
+        out.send_clear(channel, message)
     }
 
-    fn send_clear<O: Output>(
-        &mut self,
-        view: &View<'_>,
-        kind: Kind,
-        mut pdu: O::Buffer,
-        cable: &mut O,
-    ) -> Result<(), DropReason> {
-        append_crc(self.crc, &mut pdu)?;
-        add_header(&mut pdu, kind, None)?;
-        self.depi.send(view, None, pdu, cable)
-    }
-
-    /// Sends one frame outside a batch: to a modem, or else in the clear.
+    /// Sends one frame outside a batch, and outside any sequence: to a modem, or else in the clear.
     #[cold]
-    fn send_alone<O: Output>(&mut self, view: &View<'_>, modem: Option<&Modem>, frame: &[u8], cable: &mut O) {
-        let destination = MacAddr::at(frame, 0).unwrap_or_default();
-        let mut verdict = Verdict { modem: modem.map(|modem| modem.profile.sid), ..Verdict::default() };
-        let keyed = match modem.filter(|modem| modem.profile.protection != Protection::Clear) {
-            Some(Modem { profile, said, .. }) => {
-                choose_key(view, profile.sid.into(), *said, Some(profile.id), &mut verdict)
-            }
-            None => Ok(()),
-        };
-        let sent = keyed.and_then(|()| {
-            let mut pdu = cable.copy(frame).ok_or(DropReason::NoBuffer)?;
+    fn send_alone<'v, O: Output>(
+        &mut self,
+        modem: Option<&Modem>,
+        frame: &[u8],
+        out: &mut Transmitter<'_, 'v, O>,
+    ) {
+        let (view, destination, mut verdict) =
+            (out.view, MacAddr::at(frame, 0).unwrap_or_default(), Verdict::default());
+        verdict.modem = modem.map(|modem| modem.profile.sid);
+        let sent = modem.map_or(Ok(()), |modem| verdict.key_for(view, modem)).and_then(|()| {
+            let mut pdu = out.cable.copy(frame).ok_or(DropReason::NoBuffer)?;
             append_crc(self.crc, &mut pdu)?;
             self.engine
                 .encrypt(verdict.schedule.map(|schedule| (schedule, &mut pdu.bytes_mut()[CLEAR_PREFIX..])));
-            add_header(&mut pdu, Kind::Packet, verdict.schedule.map(|_| verdict.privacy()))?;
-            self.depi.send(view, verdict.modem, pdu, cable)
+            match modem.and_then(|modem| modem.listening().next()) {
+                Some(primary) => out.send_data(
+                    verdict.modem,
+                    (Route::Channel(primary), None),
+                    verdict.schedule.map(|_| verdict.privacy()),
+                    pdu,
+                ),
+                None => add_header(&mut pdu, Kind::Packet, None).and_then(|()| out.send_clear(None, pdu)),
+            }
         });
         match sent {
             Ok(()) => view.counters(Direction::Downstream).forwarded(verdict.modem, destination, frame.len()),
@@ -191,18 +184,17 @@ impl Downstream {
         }
     }
 
-    fn forward_batch<O: Output>(&mut self, view: &View<'_>, frames: &mut Vec<O::Buffer>, cable: &mut O) {
-        let (counters, count) = (view.counters(Direction::Downstream), frames.len().min(BATCH));
+    fn forward_batch<O: Output>(&mut self, frames: &mut Vec<O::Buffer>, out: &mut Transmitter<'_, '_, O>) {
+        let (view, count) = (out.view, frames.len().min(BATCH));
+        let (counters, lap) =
+            (view.counters(Direction::Downstream), |stage| view.lap(Direction::Downstream, stage));
         let (batch, verdicts) = (&mut frames[..count], &mut [Verdict::default(); BATCH][..count]);
-        let lap = |stage| view.lap(Direction::Downstream, stage);
+        let destination = |frame: &O::Buffer| MacAddr::at(frame.bytes(), 0).unwrap_or_default();
         // Each step runs over the whole batch, in a short loop, so that its cache and TLB misses overlap.
         batch.iter().for_each(|frame| prefetch(frame.bytes().as_ptr()));
+        batch.iter().for_each(|frame| view.prefetch_mac(destination(frame)));
         for (frame, verdict) in batch.iter().zip(&mut *verdicts) {
-            verdict.destination = MacAddr::at(frame.bytes(), 0).unwrap_or_default();
-            view.prefetch_mac(verdict.destination);
-        }
-        for verdict in &mut *verdicts {
-            verdict.modem = view.mac_hint(verdict.destination).inspect(|&sid| view.prefetch_slots(sid));
+            verdict.modem = view.mac_hint(destination(frame)).inspect(|&sid| view.prefetch_slots(sid));
         }
         verdicts
             .iter()
@@ -216,21 +208,17 @@ impl Downstream {
                 prefetch(later.as_ptr().wrapping_sub(1));
                 prefetch_all(later);
             }
-            let (frame, verdict) = (&mut batch[place], &mut verdicts[place]);
-            let decision = decide(view, frame.bytes(), verdict);
-            if let Some(tap) = view.tap {
-                view.trace(
-                    tap,
-                    Direction::Downstream,
-                    verdict.modem,
-                    verdict.trace(view, frame.bytes(), decision),
-                );
+            let (frame, verdict, mut copies) = (&mut batch[place], &mut verdicts[place], Copies::default());
+            let mut decision = decide(view, &out.routing.group, frame.bytes(), verdict, &mut copies);
+            match view.tap {
+                None => self.streams.prefetch(verdict.path),
+                Some(_) => decision = self.trace(frame.bytes(), verdict, decision, out),
             }
-            if verdict.is_awaited {
-                self.send_alone(view, None, frame.bytes(), cable);
+            if copies.newcomer {
+                self.send_alone(None, frame.bytes(), out);
             }
-            if verdict.visitor.is_some() {
-                self.send_alone(view, verdict.visitor, frame.bytes(), cable);
+            if copies.visitor.is_some() {
+                self.send_alone(copies.visitor, frame.bytes(), out);
             }
             match decision.and_then(|()| append_crc(self.crc, frame)) {
                 Ok(()) => verdict.passes = true,
@@ -245,169 +233,77 @@ impl Downstream {
         lap(Stage::Cipher);
 
         verdicts.iter().filter_map(|verdict| verdict.modem).for_each(|sid| prefetch(counters.of(sid)));
-        for (mut frame, verdict) in
-            frames.drain(..count).zip(&*verdicts).filter(|(_, verdict)| verdict.passes)
-        {
-            let len = frame.bytes().len() - CRC_LEN;
-
+        for (frame, verdict) in frames.drain(..count).zip(&*verdicts).filter(|(_, verdict)| verdict.passes) {
+            let (destination, len, dsid) =
+                (destination(&frame), frame.bytes().len() - CRC_LEN, verdict.path.dsid());
             // Two calls, so that each is compiled for its own length of header.
-            let framed = match verdict.schedule {
-                Some(_) => add_header(&mut frame, Kind::Packet, Some(verdict.privacy())),
-                None => add_header(&mut frame, Kind::Packet, None),
-            };
-            match framed.and_then(|()| self.depi.send(view, verdict.modem, frame, cable)) {
-                Ok(()) => counters.forwarded(verdict.modem, verdict.destination, len),
+            let sent = self.route(verdict, len, out).and_then(|route| match verdict.schedule {
+                Some(_) => out.send_data(verdict.modem, (route, dsid), Some(verdict.privacy()), frame),
+                None => out.send_data(verdict.modem, (route, dsid), None, frame),
+            });
+            match sent {
+                Ok(()) => counters.forwarded(verdict.modem, destination, len),
                 Err(reason) => counters.dropped(verdict.modem, reason),
             }
         }
     }
-}
 
-/// Whether a frame goes out, to which modem, and under which key.
-#[inline(always)]
-fn decide<'a>(view: &View<'a>, frame: &[u8], verdict: &mut Verdict<'a>) -> Result<(), DropReason> {
-    let (destination, hint) = (verdict.destination, verdict.modem.take());
-    check_frame_len(frame.len())?;
-    if destination.is_group() {
-        return decide_multicast(view, frame, verdict);
+    /// Turns a modem's path into a channel, and for a bonded modem uses up a sequence number.
+    #[inline(always)]
+    fn route<O>(
+        &mut self,
+        verdict: &Verdict<'_>,
+        len: usize,
+        out: &Transmitter<'_, '_, O>,
+    ) -> Result<Route, DropReason> {
+        let path = verdict.path;
+        match verdict.route {
+            Route::Undecided if path.label == 0 => Ok(Route::Channel(path.way as u8)),
+            Route::Undecided => {
+                let (channel, number) = self.streams.next(out.view, out.depi, path, len)?;
+                Ok(Route::Sequenced(channel, number, path.change_count()))
+            }
+            decided => Ok(decided),
+        }
     }
-    let mut receiver = Receiver::Modem;
-    let modem = find(view, destination, hint, &mut receiver).ok_or(DropReason::UnknownDestination)?;
-    let profile = &modem.profile;
-    verdict.modem = Some(profile.sid);
-    if matches!(receiver, Receiver::Modem) {
-        verdict.is_awaited = is_awaited(view, modem, frame);
-    }
-    if frame.len() > modem.max_frame.into() {
-        return Err(DropReason::TooLongForModem);
-    }
-    if profile.protection != Protection::Clear {
-        choose_key(view, profile.sid.into(), modem.said, Some(profile.id), verdict)?;
-    }
-    let host = match receiver {
-        Receiver::Modem => None,
-        _ if !profile.network_access => return Err(DropReason::NoAccess),
-        Receiver::Host(host_type) | Receiver::DhcpOnly(host_type) => Some(host_type),
-    };
-    let ip = ip_of(frame)?;
-    if matches!(receiver, Receiver::DhcpOnly(_))
-        && !ip.is_some_and(|ip| lease::is_for_a_client(&ip) || ip.is_neighbour_discovery())
-    {
-        return Err(if modem.is_shut() { DropReason::AddressLimit } else { DropReason::MacLimit });
-    }
-    if let (true, Some(ip)) = (profile.policy.active, &ip) {
-        view.filter(profile.policy.groups.group(host, Direction::Downstream), ip)?;
-    }
-    match &ip {
-        Some(ip) if ip.is_to_a_dhcp_port() => follow_dhcp(view, ip, verdict),
-        _ => Ok(()),
-    }
-}
 
-/// Whether a frame to a modem's own address answers a newcomer. That does not depend on the modem's keys or filters.
-#[cold]
-fn is_awaited(view: &View<'_>, modem: &Modem, frame: &[u8]) -> bool {
-    match Content::parse(frame)
-        .ok()
-        .filter(|content| modem.newcomers().any(|newcomer| newcomer.awaits(content)))
-    {
-        Some(Content::Ip(ip)) => snooping::check_server(view, &ip)
-            .map(|()| snooping::note_confirmed(view, modem.profile.mac, &ip))
-            .is_ok(),
-        awaited => awaited.is_some(),
+    /// A trace shows the route, so that is chosen early.
+    #[cold]
+    fn trace<O>(
+        &mut self,
+        frame: &[u8],
+        verdict: &mut Verdict<'_>,
+        decision: Result<(), DropReason>,
+        out: &Transmitter<'_, '_, O>,
+    ) -> Result<(), DropReason> {
+        let (view, group) = (out.view, &out.routing.group);
+        let decision =
+            decision.and_then(|()| self.route(verdict, frame.len(), out)).map(|route| verdict.route = route);
+        let (channel, dsid, sequence) = match verdict.route {
+            Route::Channel(channel) => (out.depi.find(channel), None, None),
+            Route::Sequenced(channel, number, _) => (Some(channel), verdict.path.dsid(), Some(number)),
+            Route::LinkLocal => (None, group.multicast_dsid, None),
+            Route::Session(place) => {
+                (None, group.multicast.get(usize::from(place)).map(|session| session.dsid), None)
+            }
+            Route::Undecided | Route::Broadcast => (None, None, None),
+        };
+        view.way.set(Way {
+            channel,
+            dsid,
+            sequence,
+            session: channel.and_then(|id| group.channel(id)).map(|channel| channel.depi_id),
+        });
+        view.tap.inspect(|tap| {
+            view.trace(tap, Direction::Downstream, verdict.modem, verdict.trace(view, frame, decision))
+        });
+        decision
     }
-}
-
-/// A DHCP answer also goes to the modem behind which its host has just turned up.
-#[cold]
-fn follow_dhcp<'a>(view: &View<'a>, ip: &Ip<'_>, verdict: &mut Verdict<'a>) -> Result<(), DropReason> {
-    snooping::check_server(view, ip)?;
-    if !verdict.is_awaited {
-        verdict.visitor = snooping::note_answer(view, verdict.destination, ip);
-    }
-    Ok(())
-}
-
-/// As in DOCSIS, broadcasts and groups that no map covers go to every modem in the clear.
-fn decide_multicast<'a>(view: &View<'a>, frame: &[u8], verdict: &mut Verdict<'a>) -> Result<(), DropReason> {
-    let resolve = |target: IpAddr| view.may_resolve(target).then_some(()).ok_or(DropReason::ResolutionRate);
-    let ip = match Content::parse(frame).map_err(|_| DropReason::BadPacket)? {
-        Content::Ip(ip) => ip,
-        Content::Arp(arp) if !arp.is_reply => return resolve(arp.target_ip.into()),
-        Content::Arp(_) | Content::Other => return Ok(()),
-    };
-    if ip.icmpv6_type() == Some(NEIGHBOUR_SOLICITATION) {
-        resolve(ip.neighbour_target().map_or(ip.destination(), IpAddr::V6))?;
-    }
-    if ip.is_to_a_dhcp_port() {
-        follow_dhcp(view, &ip, verdict)?;
-    }
-    let said = view.multicast().and_then(|map| map.find(ip.destination()));
-    said.map_or(Ok(()), |said| choose_key(view, said, said, None, verdict))
-}
-
-#[inline(always)]
-fn ip_of(frame: &[u8]) -> Result<Option<Ip<'_>>, DropReason> {
-    match Content::parse(frame) {
-        Ok(Content::Ip(ip)) => Ok(Some(ip)),
-        Ok(Content::Arp(_) | Content::Other) => Ok(None),
-        Err(_) => Err(DropReason::BadPacket),
-    }
-}
-
-/// The modem that has a MAC address. If the address is not the modem's own, sets `receiver`.
-#[inline(always)]
-fn find<'a>(view: &View<'a>, mac: MacAddr, hint: Option<Sid>, receiver: &mut Receiver) -> Option<&'a Modem> {
-    let hinted = hint.and_then(|sid| view.modem(sid));
-    match hinted.and_then(|modem| modem.host(mac)) {
-        Some((host, _)) if !host.dhcp_only => *receiver = Receiver::Host(host.host_type),
-        _ if hinted.is_some_and(|modem| modem.profile.mac == mac) => {}
-        _ => return find_recent(view, mac, hinted, receiver),
-    }
-    hinted
-}
-
-#[cold]
-fn find_recent<'a>(
-    view: &View<'a>,
-    mac: MacAddr,
-    hinted: Option<&'a Modem>,
-    receiver: &mut Receiver,
-) -> Option<&'a Modem> {
-    let sighted = view.sightings().rfind(|(_, new)| new.host.mac == mac).and_then(|(_, new)| {
-        Some((view.modem(new.sid).filter(|modem| modem.profile.id == new.modem)?, new.host))
-    });
-    let (modem, host) = sighted.or_else(|| Some((hinted?, hinted?.host(mac)?.0)))?;
-    *receiver =
-        if host.dhcp_only { Receiver::DhcpOnly(host.host_type) } else { Receiver::Host(host.host_type) };
-    Some(modem)
-}
-
-#[inline(always)]
-fn choose_key<'a>(
-    view: &View<'a>,
-    slot: Said,
-    said: Said,
-    owner: Option<ModemId>,
-    verdict: &mut Verdict<'a>,
-) -> Result<(), DropReason> {
-    let keys = view.keys(slot, owner).ok_or(DropReason::NoKey)?;
-    let (sequence, schedule) = keys.for_downstream(view.now).ok_or(DropReason::NoKey)?;
-    schedule.prefetch();
-    (verdict.schedule, verdict.said, verdict.sequence) = (Some(schedule), said.get(), sequence);
-    Ok(())
 }
 
 #[inline(always)]
 fn append_crc(crc: Crc, frame: &mut impl Buffer) -> Result<(), DropReason> {
     let crc = crc.of(frame.bytes());
     frame.append(CRC_LEN).ok_or(DropReason::NoBuffer)?.copy_from_slice(&crc);
-    Ok(())
-}
-
-#[inline(always)]
-fn add_header(pdu: &mut impl Buffer, kind: Kind, privacy: Option<Privacy>) -> Result<(), DropReason> {
-    let len = pdu.bytes().len();
-    mac::emit(pdu.prepend(mac::header_len(privacy)).ok_or(DropReason::NoBuffer)?, kind, privacy, len);
     Ok(())
 }

@@ -1,22 +1,25 @@
 //! The two pipelines. They are generic over buffers and ports, so tests run them without DPDK.
 
 mod admission;
+mod bonding;
 mod bursts;
 mod claims;
 mod deframer;
 mod delivery;
 mod depi;
 mod downstream;
+mod passage;
+mod segments;
 mod snooping;
+mod transmitter;
 mod upstream;
-
-use std::net::Ipv4Addr;
+mod verdict;
+mod waiting;
 
 pub use downstream::Downstream;
-use sheath_wire::MacAddr;
-use sheath_wire::l2tp::Session;
 pub use upstream::Upstream;
 
+pub use crate::link::Link;
 use crate::tables::prefetch;
 
 /// The most frames that go through the stages together: enough to fill the DES kernel's lanes four times.
@@ -78,29 +81,6 @@ impl Output for Vec<Vec<u8>> {
 
     fn send(&mut self, packet: Vec<u8>) {
         self.push(packet);
-    }
-}
-
-/// A MAC domain's addresses and its pair of pseudowires.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Link {
-    /// The CMTS's address, in management messages and on the cable port.
-    pub mac: MacAddr,
-    pub local_ip: Ipv4Addr,
-    pub remote_ip: Ipv4Addr,
-    pub depi_id: u32,
-    pub uepi_id: u32,
-    /// The longest IP packet on the cable port.
-    pub mtu: usize,
-}
-
-impl Link {
-    pub fn downstream_session(&self) -> Session {
-        Session { source: self.local_ip, destination: self.remote_ip, id: self.depi_id }
-    }
-
-    pub fn upstream_session(&self) -> Session {
-        Session { source: self.remote_ip, destination: self.local_ip, id: self.uepi_id }
     }
 }
 

@@ -1,24 +1,22 @@
 //! From the cable to the network: find the frames, decrypt, check the CRC, and hand each to its delivery.
 
 use arrayvec::ArrayVec;
-use sheath_wire::arp::Arp;
 use sheath_wire::checksum::CRC_LEN;
-use sheath_wire::l2tp::{self, Session};
 use sheath_wire::mac::{CLEAR_PREFIX, Element, FragmentControl, Header, Kind, Privacy};
-use sheath_wire::packet::Content;
-use sheath_wire::{MacAddr, Sid, psp};
+use sheath_wire::{MacAddr, Sid, l2tp, psp, tunnel, vlan};
 
 use super::bursts::Bursts;
-use super::deframer::{Deframer, Streams};
+use super::deframer::{BurstSink, Deframer, Source, Streams};
 use super::delivery::{Delivery, Origin, Outputs, relay_from_control};
-use super::{BATCH, Buffer, Link, Output, check_frame_len, prefetch_all};
+use super::{BATCH, Buffer, Link, Output, check_frame_len, passage, prefetch_all};
 use crate::cipher::{Crc, Engine, Kernel, Schedule, Unsupported};
-use crate::tables::{ModemId, View, prefetch};
+use crate::tables::{ModemId, Routing, View, prefetch};
 use crate::{Direction, DropReason, Event, Stage};
 
 /// One domain's upstream pipeline.
 pub struct Upstream<B> {
-    link: Link,
+    /// In force until the control thread publishes one.
+    routing: Routing,
     bursts: Bursts,
     batch: Batch<B>,
 }
@@ -35,6 +33,8 @@ struct Staged<B> {
     body: B,
     header: Header,
     grant: Option<Sid>,
+    /// The place of its session.
+    session: u8,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -56,7 +56,7 @@ impl<B: Buffer> Upstream<B> {
             fragment_streams: Streams::new(),
             delivery: Delivery::new(link.mac, Crc::new(kernel)),
         };
-        Ok(Self { link, bursts: Bursts::new(), batch })
+        Ok(Self { routing: Routing::of(&link), bursts: Bursts::new(), batch })
     }
 
     /// Takes every packet from the cable port, and sends in order the frames that pass. The MAC software also gets
@@ -75,80 +75,124 @@ impl<B: Buffer> Upstream<B> {
             prefetch(start);
             prefetch(start.wrapping_add(64));
         }
+        let Self { routing, bursts, batch } = self;
+        let routing = view.routing().unwrap_or(routing);
+        bursts.follow(routing);
         for packet in packets.drain(..) {
-            if let Err(reason) = self.take_packet(view, packet, outputs) {
+            if let Err(reason) = take_packet(view, routing, bursts, batch, packet, outputs) {
                 counters.dropped(None, reason);
             }
         }
-        self.batch.finish(view, outputs);
+        bursts.expire(view.now, &mut batch.sink(view, outputs));
+        batch.finish(view, outputs);
         relay_from_control(view, outputs.mac_software.as_deref_mut());
     }
 
+    /// Whether segments wait for a missing one. If so, [`Self::forward`] has work to do even without packets.
     #[inline]
-    fn take_packet<O: Output<Buffer = B>>(
-        &mut self,
-        view: &View<'_>,
-        mut packet: B,
-        outputs: &mut Outputs<'_, O>,
-    ) -> Result<(), DropReason> {
-        let sublayer = match Session::parse(packet.bytes()) {
-            Ok((session, sublayer)) if session == self.link.upstream_session() => sublayer,
-            Ok(_) => return Err(DropReason::WrongSession),
-            Err(l2tp::Error::BadIp) => return Err(DropReason::BadTunnel),
-            Err(l2tp::Error::OtherProtocol) => return self.take_arp(view, packet.bytes()),
-        };
-        let segments = psp::Packet::parse(sublayer, psp::Table::Upstream).ok_or(DropReason::BadSublayer)?;
-        if let Some((grant, header, body)) = self.bursts.take_whole(view, packet.bytes(), segments.clone()) {
-            view.capture(
-                Direction::Upstream,
-                grant,
-                &packet.bytes()[body.start - usize::from(header.header_len)..body.end],
-            );
-            packet.keep(body.start, body.len());
-            let staged = check(&header).map(|()| Staged { body: packet, header, grant });
-            self.batch.add(view, grant, staged, outputs);
-            return Ok(());
-        }
-        self.bursts.take(view, segments, &mut |grant, frame: Result<(Header, &[u8]), DropReason>| {
-            let staged = frame.and_then(|(header, whole)| {
-                view.capture(Direction::Upstream, grant, whole);
-                check(&header)?;
-                let body = &whole[header.header_len.into()..];
-                Ok(Staged { body: outputs.network.copy(body).ok_or(DropReason::NoBuffer)?, header, grant })
-            });
-            self.batch.add(view, grant, staged, outputs);
-        });
-        Ok(())
-    }
-
-    #[cold]
-    fn take_arp(&self, view: &View<'_>, frame: &[u8]) -> Result<(), DropReason> {
-        let Ok(Content::Arp(arp @ Arp { sender_ip, target_ip, .. })) = Content::parse(frame) else {
-            return Err(DropReason::NotPseudowire);
-        };
-        if sender_ip != self.link.remote_ip && target_ip != self.link.local_ip {
-            return Err(DropReason::WrongSession);
-        }
-        view.queues().events.push(Event::Arp(arp)).map_err(|_| DropReason::ControlBusy)
+    pub fn is_waiting(&self) -> bool {
+        self.bursts.is_waiting()
     }
 }
 
+#[inline]
+fn take_packet<O: Output>(
+    view: &View<'_>,
+    routing: &Routing,
+    bursts: &mut Bursts,
+    batch: &mut Batch<O::Buffer>,
+    mut packet: O::Buffer,
+    outputs: &mut Outputs<'_, O>,
+) -> Result<(), DropReason> {
+    let (group, bytes) = (&routing.group, packet.bytes());
+    let untagged = match group.vlan {
+        None => bytes,
+        own if vlan::of(bytes) == own => &bytes[vlan::TAG_LEN..],
+        _ => return Err(DropReason::WrongVlan),
+    };
+    let (session, sublayer) =
+        match tunnel::Packet::parse(untagged).map(|found| (bursts.place_of(found.session), found)) {
+            Ok((Some(session), found)) if [found.destination, found.source] == group.ends => {
+                (session, found.sublayer)
+            }
+            Ok((Some(_), _)) => return Err(DropReason::WrongSession),
+            Ok((None, _)) => return pass_on(view, routing, packet, DropReason::WrongSession, outputs),
+            Err(l2tp::Error::BadIp) => return Err(DropReason::BadTunnel),
+            Err(l2tp::Error::OtherProtocol) => {
+                return pass_on(view, routing, packet, DropReason::NotPseudowire, outputs);
+            }
+        };
+    view.counters(Direction::Upstream).carried(session, sublayer.len());
+    let segments = psp::Packet::parse(sublayer, psp::Table::Upstream).ok_or(DropReason::BadSublayer)?;
+    if let Some((grant, header, body)) = bursts.take_whole(view, session, bytes, segments.clone()) {
+        view.capture(
+            Direction::Upstream,
+            grant,
+            &bytes[body.start - usize::from(header.header_len)..body.end],
+        );
+        packet.keep(body.start, body.len());
+        batch.add(view, Source { grant, session }, check(&header).map(|()| (header, packet)), outputs);
+        return Ok(());
+    }
+    bursts.take(view, session, segments, &mut batch.sink(view, outputs));
+    Ok(())
+}
+
+/// A packet that is on none of the domain's sessions. It is dropped for the reason given, unless someone wants it.
+#[cold]
+fn pass_on<O: Output>(
+    view: &View<'_>,
+    routing: &Routing,
+    packet: O::Buffer,
+    reason: DropReason,
+    outputs: &mut Outputs<'_, O>,
+) -> Result<(), DropReason> {
+    if passage::inbound(view, routing, packet.bytes(), reason)? {
+        outputs.mac_software.as_mut().ok_or(reason)?.send(packet);
+        view.counters(Direction::Upstream).relayed.add(1);
+    }
+    Ok(())
+}
+
 impl<B: Buffer> Batch<B> {
+    /// Takes frames that lie in other buffers, and so must be copied.
+    #[inline]
+    fn sink<O: Output<Buffer = B>>(
+        &mut self,
+        view: &View<'_>,
+        outputs: &mut Outputs<'_, O>,
+    ) -> impl BurstSink {
+        move |source: Source, frame: Result<(Header, &[u8]), DropReason>| {
+            let staged = frame.and_then(|(header, whole)| {
+                view.capture(Direction::Upstream, source.grant, whole);
+                check(&header)?;
+                Ok((
+                    header,
+                    outputs.network.copy(&whole[header.header_len.into()..]).ok_or(DropReason::NoBuffer)?,
+                ))
+            });
+            self.add(view, source, staged, outputs);
+        }
+    }
+
     #[inline]
     fn add<O: Output<Buffer = B>>(
         &mut self,
         view: &View<'_>,
-        grant: Option<Sid>,
-        frame: Result<Staged<B>, DropReason>,
+        Source { grant, session }: Source,
+        frame: Result<(Header, B), DropReason>,
         outputs: &mut Outputs<'_, O>,
     ) {
         match frame {
-            Ok(frame) => {
+            Ok((header, body)) => {
                 grant.inspect(|&sid| view.prefetch_slots(sid));
-                prefetch_all(frame.body.bytes());
-                self.frames.push(frame);
+                prefetch_all(body.bytes());
+                self.frames.push(Staged { body, header, grant, session });
             }
-            Err(reason) => Origin::of_grant(view, grant).count_drop(view, reason),
+            Err(reason) => {
+                view.note_session(session);
+                Origin::of_grant(view, grant).count_drop(view, reason);
+            }
         }
         if self.frames.len() == BATCH {
             self.finish(view, outputs);
@@ -166,7 +210,10 @@ impl<B: Buffer> Batch<B> {
         let resolve = |frame: &Staged<B>| {
             let mut origin = Origin::of_grant(view, frame.grant);
             let key = find_key(view, delivery, frame, &mut origin);
-            key.map(|key| (origin, key)).map_err(|reason| origin.count_drop(view, reason)).ok()
+            key.map(|key| (origin, key))
+                .inspect_err(|_| view.note_session(frame.session))
+                .map_err(|reason| origin.count_drop(view, reason))
+                .ok()
         };
         let resolved: ArrayVec<Option<(Origin<'_>, Option<&Schedule>)>, BATCH> =
             frames.iter().map(resolve).collect();
@@ -182,8 +229,9 @@ impl<B: Buffer> Batch<B> {
             .filter_map(|frame| frame.grant)
             .for_each(|sid| prefetch(view.counters(Direction::Upstream).of(sid)));
 
-        for (Staged { body, header, .. }, resolved) in frames.drain(..).zip(resolved) {
+        for (Staged { body, header, session, .. }, resolved) in frames.drain(..).zip(resolved) {
             let Some((origin, _)) = resolved else { continue };
+            view.note_session(session);
             match header.privacy {
                 Some(Privacy { element: Element::Fragment(control), .. }) => {
                     take_fragment(view, fragment_streams, delivery, origin, control, body.bytes(), outputs)

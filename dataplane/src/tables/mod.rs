@@ -7,12 +7,13 @@ mod keys;
 mod modem;
 mod pace;
 mod publish;
+mod routing;
 mod sources;
 mod stack;
 mod view;
 mod writer;
 
-use std::sync::atomic::{self, AtomicBool, AtomicU64};
+use std::sync::atomic::{self, AtomicBool, AtomicU16, AtomicU64};
 
 pub(crate) use exchanges::Exchange;
 use exchanges::Exchanges;
@@ -25,6 +26,7 @@ pub use modem::{Bindings, Host, Modem, NOT_SEEN, Policy, Profile, Protection, is
 use pace::Pace;
 use publish::Slot;
 pub(crate) use publish::prefetch;
+pub use routing::{Routing, WHEELS, Wheel};
 use sheath_wire::{GroupId, Sid};
 use sources::Reserved;
 pub use sources::{Guard, SourceRules};
@@ -38,6 +40,7 @@ use crate::cipher::{Kernel, Unsupported};
 use crate::classifier::Group;
 use crate::counters::Counters;
 pub use crate::modem_id::ModemId;
+pub use crate::path::Path;
 use crate::queues::Queues;
 use crate::tap::Tap;
 
@@ -86,6 +89,13 @@ struct Domain {
     /// One bit for each SID, so that a burst can be parsed before its modem is in cache.
     segmented: [AtomicU64; SIDS / 64],
 
+    /// For a SID that shares its segments' sequence with others, the SID that stands for them all. Otherwise 0.
+    flows: Box<[AtomicU16; SIDS]>,
+    routing: Slot<Routing>,
+    wheels: Box<[Slot<Wheel>; WHEELS]>,
+    /// Until when the MAC software wants the answers of ARP and neighbour discovery.
+    resolving_until: AtomicU64,
+    membership_paces: Box<[Pace; SIDS]>,
     multicast: Slot<MulticastMap>,
     macs: Index,
     addresses: Index,
@@ -112,6 +122,11 @@ impl Domain {
             entries: slots(),
             segmented: std::array::from_fn(|_| AtomicU64::new(0)),
 
+            flows: slots(),
+            routing: Slot::default(),
+            wheels: slots(),
+            resolving_until: AtomicU64::new(0),
+            membership_paces: slots(),
             multicast: Slot::default(),
             macs: Index::new(max_hosts + SIDS),
             addresses: Index::new(max_hosts + SIDS),

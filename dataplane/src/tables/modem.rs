@@ -15,6 +15,7 @@ use super::sources::Guard;
 use super::stack::{Newcomer, Stack};
 use crate::address::address_bits;
 use crate::modem_id::ModemId;
+use crate::path::Path;
 use crate::{Direction, Millis};
 
 /// How a modem's traffic is protected.
@@ -166,10 +167,11 @@ pub struct Modem {
     pub(crate) said: Said,
     /// The longest frame that it takes, without the CRC.
     pub(crate) max_frame: u16,
+    pub(crate) path: Path,
     hosts: SmallVec<[(Host, Seen); 4]>,
     addresses: SmallVec<[HeldAddress; 3]>,
     prefixes: Vec<(IpNet, Seen)>,
-    pub(crate) used: [usize; 2],
+    used: [u16; 2],
     /// Sightings before this position in the journal have been taken into account.
     pub(crate) journal_position: u64,
     rare: Option<Box<Rare>>,
@@ -180,6 +182,8 @@ pub struct Modem {
 struct Rare {
     stack: Stack,
     guard: Guard,
+    /// The primary channel, and those of the devices that boot under its name. Empty if all are on the first.
+    listening: Vec<u8>,
 }
 
 const _: () = assert!(size_of::<Modem>() <= 256);
@@ -198,6 +202,7 @@ impl Modem {
             profile,
             said,
             max_frame,
+            path: Path::default(),
             rare: None,
             hosts,
             addresses,
@@ -228,6 +233,24 @@ impl Modem {
     pub fn with_stack(mut self, stack: Stack) -> Self {
         self.rare.get_or_insert_default().stack = stack;
         self
+    }
+
+    /// `listening` is its primary channel, and then that of each device that boots under its name. 0 stands for the first.
+    #[must_use]
+    pub fn with_path(mut self, path: Path, listening: Vec<u8>) -> Self {
+        (self.path, self.rare.get_or_insert_default().listening) = (path, listening);
+        self
+    }
+
+    /// Where management messages for its address must go, its own primary channel first.
+    pub(crate) fn listening(&self) -> impl Iterator<Item = u8> {
+        let named = self.rare.as_ref().map_or(&[][..], |rare| &rare.listening);
+        named.iter().copied().chain(named.is_empty().then_some(0))
+    }
+
+    /// How many addresses each allowance counts.
+    pub(crate) fn used(&self) -> [usize; 2] {
+        self.used.map(usize::from)
     }
 
     /// It also hides whatever a limit of 0 forbids, so that the path for known hosts need not ask.

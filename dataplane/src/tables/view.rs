@@ -10,13 +10,17 @@ use sheath_wire::{GroupId, MacAddr, Said, Sid};
 
 use super::publish::{Pinned, Subscriber, prefetch};
 use super::{
-    Domain, Exchanges, Granted, Keys, Modem, ModemId, MulticastMap, Pace, Sighting, SourceRules, Tables,
+    Domain, Exchanges, Granted, Keys, Modem, ModemId, MulticastMap, Pace, Routing, Sighting, SourceRules,
+    Tables, WHEELS, Wheel,
 };
 use crate::classifier::Action;
 use crate::counters::Counters;
 use crate::queues::{Queues, Rejected};
-use crate::tap::{Filtering, Tap, Trace};
+use crate::tap::{Filtering, Tap, Trace, Way};
 use crate::{Direction, DropReason, Millis, Stage};
+
+/// How long the MAC software is given answers after it has asked for a neighbour.
+const RESOLVING: Millis = 5000;
 
 /// One worker's right to read the tables.
 pub struct Reader(pub(super) Subscriber<Tables>);
@@ -39,6 +43,7 @@ impl Reader {
             now,
             tap,
             last_filter: None.into(),
+            way: Cell::default(),
             lap_start: dpdk::cycles().into(),
         })
     }
@@ -57,6 +62,7 @@ pub struct View<'a> {
     pub(crate) tap: Option<&'a Tap>,
     /// Kept only for a tap, which takes it.
     last_filter: Cell<Option<Filtering>>,
+    pub(crate) way: Cell<Way>,
 }
 
 impl<'a> View<'a> {
@@ -74,6 +80,45 @@ impl<'a> View<'a> {
     #[inline]
     pub(crate) fn keys(&self, said: Said, owner: Option<ModemId>) -> Option<&'a Keys> {
         self.pinned.load(&self.domain.entries[said.index()].keys).filter(|keys| keys.owner == owner)
+    }
+
+    #[inline]
+    pub(crate) fn routing(&self) -> Option<&'a Routing> {
+        self.pinned.load(&self.domain.routing)
+    }
+
+    #[inline]
+    pub(crate) fn wheel(&self, place: u16) -> Option<&'a Wheel> {
+        self.pinned.load(&self.domain.wheels[usize::from(place) % WHEELS])
+    }
+
+    /// The SID that stands for the flow which `sid` carries.
+    #[inline]
+    pub(crate) fn flow_of(&self, sid: Sid) -> Sid {
+        Sid::new(self.domain.flows[sid.index()].load(Relaxed)).unwrap_or(sid)
+    }
+
+    /// Says which upstream session the next trace is about, by its place.
+    #[inline]
+    pub(crate) fn note_session(&self, place: u8) {
+        if self.tap.is_some() {
+            self.way.set(Way {
+                session: self.routing().and_then(|routing| routing.places.get(usize::from(place)).copied()),
+                ..Way::default()
+            });
+        }
+    }
+
+    pub(crate) fn note_resolving(&self) {
+        self.domain.resolving_until.store(self.now + RESOLVING, Relaxed);
+    }
+
+    pub(crate) fn is_resolving(&self) -> bool {
+        self.now < self.domain.resolving_until.load(Relaxed)
+    }
+
+    pub(crate) fn membership_pace(&self, sid: Sid) -> &'a Pace {
+        &self.domain.membership_paces[sid.index()]
     }
 
     pub(crate) fn multicast(&self) -> Option<&'a MulticastMap> {
@@ -212,6 +257,7 @@ impl<'a> View<'a> {
             self.index,
             direction,
             Trace { filter: self.last_filter.take(), modem: self.named(modem), ..trace },
+            self.way.take(),
         );
     }
 

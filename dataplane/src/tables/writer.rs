@@ -10,7 +10,10 @@ use sheath_wire::mac::Kind;
 use sheath_wire::{GroupId, MacAddr, Said, Sid};
 
 use super::publish::Publisher;
-use super::{Domain, Keys, Layout, Modem, ModemId, MulticastMap, Reserved, Sighting, SourceRules, Tables};
+use super::{
+    Domain, Keys, Layout, Modem, ModemId, MulticastMap, Path, Reserved, Routing, Sighting, SourceRules,
+    Tables, Wheel,
+};
 use crate::classifier::{Group, Matches, RuleIndex, Rules};
 use crate::news::LeaseNews;
 use crate::queues::Rejected;
@@ -27,6 +30,7 @@ pub struct Writer {
     /// For each domain, the end of the grants whose news has been taken.
     settled: Vec<u64>,
     last_id: u64,
+    routings: u64,
 }
 
 impl Writer {
@@ -38,6 +42,7 @@ impl Writer {
             taken: vec![0; layout.domains],
             settled: vec![0; layout.domains],
             last_id: 0,
+            routings: 0,
         }
     }
 
@@ -60,6 +65,34 @@ impl Writer {
 
     pub fn clear_sid(&mut self, domain: usize, sid: Sid) {
         self.set_sid(domain, sid, None);
+        self.set_flow(domain, sid, sid);
+    }
+
+    /// Says that a SID's segments are numbered in one sequence with those of `flow`.
+    pub fn set_flow(&mut self, domain: usize, sid: Sid, flow: Sid) {
+        self.domain(domain).flows[sid.index()].store(flow.get(), Relaxed);
+    }
+
+    pub fn set_routing(&mut self, domain: usize, mut routing: Routing) {
+        self.routings += 1;
+        routing.version = self.routings;
+        self.publisher.replace(|tables| &tables.domains[domain].routing, Some(Arc::new(routing)));
+    }
+
+    /// `place` is below [`super::WHEELS`].
+    pub fn set_wheel(&mut self, domain: usize, place: u16, wheel: Wheel) {
+        self.publisher
+            .replace(|tables| &tables.domains[domain].wheels[usize::from(place)], Some(Arc::new(wheel)));
+    }
+
+    /// A bonded path whose first frame has gone.
+    pub fn take_begun(&mut self, domain: usize) -> Option<Path> {
+        self.domain(domain).queues.begun.pop()
+    }
+
+    /// The MAC frames of a downstream channel, by its ID, or the packets of an upstream session, by its place; and their bytes.
+    pub fn channel_totals(&self, domain: usize, direction: Direction, channel: u8) -> [u64; 2] {
+        self.domain(domain).counters[direction as usize].channel_totals(channel)
     }
 
     /// A modem's own keys go at the SID that they serve, whatever their SAID. A multicast SA's go at its SAID.
@@ -166,7 +199,7 @@ impl Writer {
 
     pub fn take_event(&mut self, domain: usize) -> Option<Event> {
         let queues = &self.domain(domain).queues;
-        queues.events.pop().or_else(|| queues.complaints.pop())
+        queues.events.pop().or_else(|| queues.complaints.pop()).or_else(|| queues.memberships.pop())
     }
 
     /// Queues a whole MAC frame for the cable. Returns false if it is too long or the ring is full.
@@ -205,7 +238,12 @@ impl Writer {
 
     /// Queues an ARP message for the cable port. ARP is retried, so a full ring loses nothing for good.
     pub fn send_arp(&mut self, domain: usize, arp: Arp) {
-        let _ = self.domain(domain).queues.arp.push(arp.to_frame());
+        self.send_resolution(domain, &arp.to_frame());
+    }
+
+    /// The same for a whole frame of ARP or neighbour discovery, which may have a VLAN tag.
+    pub fn send_resolution(&mut self, domain: usize, frame: &[u8]) {
+        let _ = frame.try_into().map(|frame| self.domain(domain).queues.resolution.push(frame));
     }
 
     pub fn totals(&self, domain: usize, direction: Direction) -> Totals {

@@ -1,14 +1,13 @@
 //! Receiving a domain's packets, and passing on those that belong to another domain on the same port.
 
 use dpdk::{Consumer, Mbuf, Pool, Producer, Receiver, Selector};
-use sheath_wire::l2tp::Session;
-use sheath_wire::packet::ETHERTYPE_ARP;
-use sheath_wire::vlan;
+use sheath_wire::packet::Content;
+use sheath_wire::{tunnel, vlan};
 
 use crate::DropReason;
 use crate::counters::Counters;
 use crate::pipeline::BATCH;
-use crate::tables::prefetch;
+use crate::tables::{Routing, View, prefetch};
 
 pub(super) struct Inbox {
     pub(super) node: Option<usize>,
@@ -28,9 +27,9 @@ impl Inbox {
 
     /// Returns how many packets it handled, including those that it dropped or passed on.
     #[inline]
-    pub(super) fn receive(&mut self, counters: &Counters, packets: &mut Vec<Mbuf>) -> usize {
+    pub(super) fn receive(&mut self, view: &View<'_>, counters: &Counters, packets: &mut Vec<Mbuf>) -> usize {
         match (&mut self.queue, &mut self.sorter) {
-            (queue, Some(sorter)) => sorter.receive(queue.as_mut(), counters, packets),
+            (queue, Some(sorter)) => sorter.receive(queue.as_mut(), view.routing(), counters, packets),
             (Some(queue), None) => receive_whole(queue, counters, packets),
             (None, None) => 0,
         }
@@ -67,6 +66,7 @@ impl Sorter {
     fn receive(
         &mut self,
         queue: Option<&mut Receiver>,
+        routing: Option<&Routing>,
         counters: &Counters,
         packets: &mut Vec<Mbuf>,
     ) -> usize {
@@ -75,8 +75,9 @@ impl Sorter {
         if self.ring_first {
             self.ring.receive(packets);
         }
-        let sorted =
-            queue.filter(|_| packets.is_empty()).map_or(0, |queue| self.sort(queue, counters, packets));
+        let sorted = queue
+            .filter(|_| packets.is_empty())
+            .map_or(0, |queue| self.sort(queue, routing, counters, packets));
         if !self.ring_first {
             self.ring.receive(packets);
         }
@@ -89,7 +90,13 @@ impl Sorter {
         sorted.max(packets.len())
     }
 
-    fn sort(&mut self, queue: &mut Receiver, counters: &Counters, packets: &mut Vec<Mbuf>) -> usize {
+    fn sort(
+        &mut self,
+        queue: &mut Receiver,
+        routing: Option<&Routing>,
+        counters: &Counters,
+        packets: &mut Vec<Mbuf>,
+    ) -> usize {
         let received = receive_whole(queue, counters, &mut self.arrived);
         self.arrived.iter().for_each(|packet| prefetch(packet.bytes().as_ptr()));
         let by_vlan = matches!(self.members[self.own].0, Selector::Vlan(_));
@@ -97,13 +104,13 @@ impl Sorter {
             let bytes = packet.bytes();
             let selector = match by_vlan {
                 true => vlan::of(bytes).map(Selector::Vlan),
-                false => Session::parse(bytes).ok().map(|(session, _)| Selector::Session(session.id)),
+                false => owner(routing, bytes).map(Selector::Session),
             };
             match self.members.iter().position(|member| Some(member.0) == selector) {
                 Some(member) if member != self.own => self.foreign[member].push(packet),
                 None if by_vlan => counters.refuse(DropReason::WrongVlan, 1),
-                None if bytes.get(12..14) == Some(&ETHERTYPE_ARP.to_be_bytes()) => {
-                    // ARP is retried, so a copy that finds no buffer loses nothing for good.
+                None if concerns_all(bytes) => {
+                    // Both are retried, so a copy that finds no buffer loses nothing for good.
                     let others =
                         self.foreign.iter_mut().enumerate().filter(|(member, _)| *member != self.own);
                     others.for_each(|(_, foreign)| foreign.extend(self.pool.copy(bytes)));
@@ -118,4 +125,27 @@ impl Sorter {
         }
         received
     }
+}
+
+/// The session ID by which a cable port frame's domain took its share of the port.
+#[inline]
+fn owner(routing: Option<&Routing>, frame: &[u8]) -> Option<u32> {
+    let session = tunnel::Packet::parse(&frame[vlan::of(frame).map_or(0, |_| vlan::TAG_LEN)..])
+        .ok()
+        .map(|packet| packet.session);
+    let Some(routing) = routing else { return session };
+    session.and_then(|id| routing.owner_of_session(id)).or_else(|| match Content::parse(frame) {
+        Ok(Content::Ip(ip)) if !ip.is_neighbour_discovery() => {
+            routing.owner_of_address(ip.destination(), ip.source())
+        }
+        _ => None,
+    })
+}
+
+/// ARP and neighbour discovery.
+fn concerns_all(frame: &[u8]) -> bool {
+    Content::parse(frame).is_ok_and(|content| match content {
+        Content::Ip(ip) => ip.is_neighbour_discovery(),
+        other => matches!(other, Content::Arp(_)),
+    })
 }

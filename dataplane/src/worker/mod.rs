@@ -102,7 +102,7 @@ impl Running {
     fn poll(&mut self, view: &View<'_>, packets: &mut Vec<Mbuf>) -> usize {
         let (output, direction, counters) = (&mut self.output, self.direction, view.counters(self.direction));
         counters.polls.add(1);
-        let received = self.input.receive(counters, packets);
+        let received = self.input.receive(view, counters, packets);
         if received > 0 {
             counters.batches.add(1);
             view.lap(direction, Stage::Receive);
@@ -110,15 +110,18 @@ impl Running {
         let mut unsent = 0;
         match &mut self.work {
             Work::Downstream(pipeline, from_mac) => {
-                pipeline.forward(view, packets, output);
+                if !packets.is_empty() {
+                    pipeline.forward(view, packets, output);
+                }
                 pipeline.send_control(view, output);
-                if let Some(from_mac) = from_mac {
-                    from_mac.receive(counters, packets);
+                if from_mac.as_mut().is_some_and(|port| port.receive(view, counters, packets) > 0) {
                     pipeline.send_management(view, packets, output);
                 }
             }
-            Work::Upstream(_, to_mac)
-                if packets.is_empty() && (to_mac.is_none() || view.queues().cleared.is_empty()) => {}
+            Work::Upstream(pipeline, to_mac)
+                if packets.is_empty()
+                    && !pipeline.is_waiting()
+                    && (to_mac.is_none() || view.queues().cleared.is_empty()) => {}
             Work::Upstream(pipeline, to_mac) => {
                 pipeline.forward(view, packets, output, to_mac.as_mut());
                 unsent = to_mac.as_mut().map_or(0, Outbox::finish);

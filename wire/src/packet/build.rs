@@ -78,7 +78,7 @@ impl Datagram {
     }
 }
 
-fn as_ipv6(address: IpAddr) -> [u8; 16] {
+pub(crate) fn as_ipv6(address: IpAddr) -> [u8; 16] {
     match address {
         IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
         IpAddr::V6(address) => address.octets(),

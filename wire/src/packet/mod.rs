@@ -1,12 +1,15 @@
 //! A subscriber's Ethernet frame, read as far as filters and source checks need.
 
 mod build;
+mod membership;
 mod neighbour;
 
 use std::net::IpAddr;
 
+pub(crate) use build::as_ipv6;
 pub use build::{Datagram, Transport};
-pub use neighbour::probe;
+pub use membership::{Membership, is_link_scoped};
+pub use neighbour::{Neighbour, probe};
 
 use crate::arp::{self, Arp};
 use crate::{array_at, u16_at};
@@ -14,7 +17,7 @@ use crate::{array_at, u16_at};
 pub const ETHERTYPE_IPV4: u16 = 0x0800;
 pub const ETHERTYPE_ARP: u16 = arp::ETHERTYPE;
 pub const ETHERTYPE_IPV6: u16 = 0x86dd;
-const ICMP: u8 = 1;
+pub const ICMP: u8 = 1;
 pub const IGMP: u8 = 2;
 pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;

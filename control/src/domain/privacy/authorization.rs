@@ -174,7 +174,7 @@ impl Privacy {
         has_teks: bool,
     ) -> Result<Option<AuthReply>, Fault> {
         let (mac, now) = (sender.mac, services.now.millis);
-        let shared = self.multicast.associations_of(mac);
+        let shared = if device.forwards_by_dsid { Vec::new() } else { self.multicast.associations_of(mac) };
         let lifetime = Millis::from(self.auth_lifetime(self.account(mac))) * SECOND;
         let (is_holder, account) = match self.accounts.get_mut(&mac).filter(|holder| holder.id == device.id) {
             Some(holder) => (true, holder),

@@ -138,6 +138,12 @@ impl Privacy {
         let is_authorized = roster.modem(sender.mac).is_some_and(|modem| self.protects(modem));
         let found = self.multicast.map.iter().find(|(_, row)| row.groups.matches(group));
         let answer = match found.map(|(_, row)| row) {
+            _ if roster.modem(sender.mac).is_some_and(|modem| modem.device.forwards_by_dsid) => {
+                Err(Fault::new(
+                    ErrorCode::FLOW_NOT_AUTHORIZED,
+                    "a modem with DSID forwarding gets its SAs from the MAC software",
+                ))
+            }
             None => Err(Fault::new(ErrorCode::FLOW_NOT_MAPPED, "the group is not encrypted")),
             Some(row) if is_authorized && self.multicast.admits(sender.mac, row.said) => Ok(row.descriptor()),
             Some(_) => {
@@ -165,7 +171,9 @@ impl Privacy {
     /// A modem learns of a static SA only from an Auth Reply, so it is made to ask for one.
     pub(super) fn announce(&mut self, roster: &Roster, mac: MacAddr, said: Said) {
         let is_static = self.multicast.row(said).is_some_and(|row| row.kind == SaType::Static);
-        if is_static && roster.modem(mac).is_some_and(|modem| self.protects(modem)) {
+        if is_static
+            && roster.modem(mac).is_some_and(|modem| self.protects(modem) && !modem.device.forwards_by_dsid)
+        {
             self.send_auth_invalid(
                 mac,
                 0,

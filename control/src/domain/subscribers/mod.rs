@@ -18,7 +18,7 @@ use holdings::Legacy;
 use ipnet::IpNet;
 use queries::Query;
 use sheath_dataplane::Millis;
-use sheath_dataplane::tables::{self, Policy, Profile, Stack};
+use sheath_dataplane::tables::{self, Policy, Profile};
 use sheath_wire::MacAddr;
 use sheath_wire::settings::Settings;
 
@@ -167,8 +167,14 @@ impl Subscribers {
         std::mem::take(&mut self.changed)
     }
 
-    /// Replaces the workers' entry for a modem.
-    pub(super) fn publish(&mut self, services: &mut Services, modem: &Modem, profile: Profile, stack: Stack) {
+    /// Replaces the workers' entry for a modem. `finish` adds what the other parts know.
+    pub(super) fn publish(
+        &mut self,
+        services: &mut Services,
+        modem: &Modem,
+        profile: Profile,
+        finish: impl FnOnce(tables::Modem) -> tables::Modem,
+    ) {
         let Some(holdings) = self.holdings.get_mut(&profile.mac) else { return };
         services.directory.note_addresses(modem.status_index, !holdings.addresses.is_empty());
         holdings.refresh_last_seen();
@@ -176,7 +182,7 @@ impl Subscribers {
         let entry =
             tables::Modem::new(profile, hosts, holdings.addresses.iter().map(|row| (row.net, row.last_seen)));
         let Device { sids, retired, said, max_frame, .. } = &modem.device;
-        let entry = entry.with_limits(*said, *max_frame).with_stack(stack).with_guard(holdings.guard());
+        let entry = finish(entry.with_limits(*said, *max_frame).with_guard(holdings.guard()));
         holdings.published =
             Some(services.tables.set_modem(self.index, &[&sids[..], retired].concat(), entry));
         self.schedule(services, profile.mac);

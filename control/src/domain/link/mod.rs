@@ -1,15 +1,24 @@
-//! The link part: the cable port's next hop, and the management frames that wait to go there or to the MAC software.
+//! The link part: sessions and channels, the cable port's next hop, and the management frames that wait to go there or
+//! to the MAC software.
+
+mod bonding;
+mod sessions;
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 
+use bonding::Bonding;
+use sessions::Sessions;
 use sheath_dataplane::{Direction, DropReason, Millis, pipeline};
 use sheath_wire::arp::Arp;
 use sheath_wire::checksum::crc;
 use sheath_wire::mac::{self, Kind};
 use sheath_wire::management::Management;
-use sheath_wire::{MacAddr, Sid};
+use sheath_wire::packet::Neighbour;
+use sheath_wire::{MacAddr, Sid, vlan};
 
 use crate::SECOND;
+use crate::channels::ServiceGroup;
 use crate::config::DomainConfig;
 use crate::services::Services;
 
@@ -24,9 +33,11 @@ pub(super) struct Link {
     index: usize,
     if_index: u32,
     addresses: pipeline::Link,
+    pub(super) sessions: Sessions,
+    pub(super) bonding: Bonding,
     /// Its address, and when one was first known.
     next_hop: Option<(MacAddr, Millis)>,
-    /// When to ask by ARP. `None` if the configuration names the next hop.
+    /// When to ask for it. `None` if the configuration names the next hop.
     ask_at: Option<Millis>,
     backlog: VecDeque<Vec<u8>>,
     /// Messages for the MAC software.
@@ -40,6 +51,8 @@ impl Link {
             index,
             if_index: config.if_index,
             addresses: config.link,
+            sessions: Sessions::new(index, ServiceGroup::of(&config.link), services),
+            bonding: Bonding::new(index),
             next_hop: None,
             ask_at: None,
             backlog: VecDeque::new(),
@@ -48,8 +61,10 @@ impl Link {
         };
         match config.remote_mac {
             Some(mac) => link.set_next_hop(services, mac),
-            None => link.ask_for_next_hop(services),
+            // At the first poll, by when the service group is known.
+            None => link.ask_at = Some(services.now.millis),
         }
+        link.sessions.publish(services, &[]);
         link
     }
 
@@ -63,6 +78,10 @@ impl Link {
 
     /// Whether an address is one that a modem could have.
     pub(super) fn could_be_a_modem(&self, mac: MacAddr) -> bool {
+        self.is_another_station(mac)
+    }
+
+    fn is_another_station(&self, mac: MacAddr) -> bool {
         mac.is_station() && mac != self.addresses.mac
     }
 
@@ -80,27 +99,64 @@ impl Link {
         self.ask_at
     }
 
+    /// Takes a checked group.
+    pub(super) fn set_group(&mut self, services: &mut Services, group: ServiceGroup, is_configured: bool) {
+        self.bonding.rebuild_wheels(services, &group);
+        self.sessions.replace(services, group, is_configured);
+    }
+
     pub(super) fn ask_for_next_hop(&mut self, services: &mut Services) {
-        let pipeline::Link { mac, local_ip, remote_ip, .. } = self.addresses;
-        services.tables.send_arp(self.index, Arp::request(mac, local_ip, remote_ip));
+        let mac = self.addresses.mac;
+        match self.sessions.group().ends {
+            [IpAddr::V4(local), IpAddr::V4(remote)] => {
+                self.resolve(services, &Arp::request(mac, local, remote).to_frame())
+            }
+            [IpAddr::V6(local), IpAddr::V6(remote)] => {
+                self.resolve(services, &Neighbour::solicitation(mac, local, remote).to_frame(None))
+            }
+            _ => {}
+        }
         self.ask_at = Some(services.now.millis + RETRY);
     }
 
     pub(super) fn handle_arp(&mut self, services: &mut Services, arp: Arp) {
-        let own = self.addresses;
-        if !arp.sender_mac.is_station() || arp.sender_mac == own.mac {
-            return;
-        }
-        if !arp.is_reply && arp.target_ip == own.local_ip {
-            services.tables.send_arp(self.index, arp.reply(own.mac));
-        }
-        if arp.sender_ip == own.remote_ip && self.ask_at.is_some() {
-            if self.next_hop.is_none_or(|(known, _)| known != arp.sender_mac) {
-                tracing::info!("domain {}: {} is at {}", self.if_index, arp.sender_ip, arp.sender_mac);
+        if self.is_another_station(arp.sender_mac) {
+            if !arp.is_reply && self.sessions.group().ends[0] == arp.target_ip {
+                self.resolve(services, &arp.reply(self.addresses.mac).to_frame());
             }
-            self.set_next_hop(services, arp.sender_mac);
+            self.note_neighbour(services, arp.sender_ip.into(), arp.sender_mac);
+        }
+    }
+
+    pub(super) fn handle_neighbour(&mut self, services: &mut Services, message: Neighbour) {
+        if self.is_another_station(message.mac) {
+            if !message.is_advertisement && self.sessions.group().ends[0] == message.target {
+                // A node that asks from no address is about to take Sheath's, and every node is told.
+                let asker = (!message.source.is_unspecified()).then_some((message.mac, message.source));
+                self.resolve(
+                    services,
+                    &Neighbour::advertisement(self.addresses.mac, message.target).to_frame(asker),
+                );
+            }
+            self.note_neighbour(services, message.sender().into(), message.mac);
+        }
+    }
+
+    fn note_neighbour(&mut self, services: &mut Services, address: IpAddr, mac: MacAddr) {
+        if address == self.sessions.group().ends[1] && self.ask_at.is_some() {
+            if self.next_hop.is_none_or(|(known, _)| known != mac) {
+                tracing::info!("domain {}: {address} is at {mac}", self.if_index);
+            }
+            self.set_next_hop(services, mac);
             self.ask_at = Some(services.now.millis + REFRESH);
         }
+    }
+
+    /// Sends a frame of ARP or neighbour discovery, on the cable port's VLAN.
+    fn resolve(&self, services: &mut Services, frame: &[u8]) {
+        let mut tagged = [&[0; vlan::TAG_LEN], frame].concat();
+        let is_tagged = self.sessions.group().vlan.and_then(|id| vlan::push(&mut tagged, id)).is_some();
+        services.tables.send_resolution(self.index, if is_tagged { &tagged } else { frame });
     }
 
     /// Queues a management message. It leaves at the next [`Self::flush`].
