@@ -9,6 +9,7 @@ use openssl::rsa::Rsa;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use sheath_control::certs::{Certificate, Source, Trust, TrustStore};
+use sheath_control::channels::ServiceGroup;
 use sheath_control::config::{Admission, Config, DomainConfig, PrivacyPolicy, SubscriberDefaults};
 use sheath_control::restart::Run;
 use sheath_control::sources::SourcePolicy;
@@ -96,6 +97,8 @@ pub(crate) struct Setup {
     pub(crate) max_hosts: usize,
     pub(crate) mac_port: bool,
     pub(crate) saves_keys: bool,
+    /// Changes the service group, which is one channel each way.
+    pub(crate) group: fn(&mut ServiceGroup),
 }
 
 impl Default for Setup {
@@ -111,6 +114,7 @@ impl Default for Setup {
             max_hosts: 4000,
             mac_port: false,
             saves_keys: false,
+            group: |_| {},
         }
     }
 }
@@ -144,6 +148,8 @@ pub(crate) struct Lab {
     pub(crate) to_hosts: Vec<Arrival>,
     /// The MAC frames that have gone downstream in one piece.
     pub(crate) on_cable: Vec<Vec<u8>>,
+    /// The packets that have gone to the cable port since a test last took them.
+    pub(crate) to_cable: Vec<Vec<u8>>,
     /// Whether a modem may be sent frames under a key that it has lost track of.
     pub(crate) tolerates_undecryptable: bool,
     pub(crate) run: Run,
@@ -180,6 +186,9 @@ impl Setup {
         let layout = Layout { domains: 1, workers: 1, max_hosts: self.max_hosts, kernel: Kernel::best() };
         let (writer, mut readers) = tables::create(layout).unwrap();
         let mut cmts = Cmts::new(self.config(), trust, writer, StdRng::seed_from_u64(seed), Now::default());
+        let mut group = ServiceGroup::of(&self.link());
+        (self.group)(&mut group);
+        cmts.set_service_group(IF_INDEX, group).unwrap();
         cmts.set_admission(self.admission.clone());
         cmts.set_source_policy(self.sources.clone());
         (cmts, readers.remove(0))
@@ -205,6 +214,7 @@ impl Lab {
             to_mac_software: setup.mac_port.then(Vec::new),
             to_hosts: Vec::new(),
             on_cable: Vec::new(),
+            to_cable: Vec::new(),
             run: Run { boot: "boot".into(), origin: 0, store: vec![1], number: 1 },
             key_state: tempfile::tempdir().unwrap(),
             reader,
@@ -226,6 +236,7 @@ impl Lab {
     /// Leaves a new CMTS that has not resumed, and whose clock starts again.
     pub(crate) fn stop_cmts(&mut self) {
         (self.cmts, self.reader) = self.setup.cmts(100 + u64::from(self.run.number));
+        self.downstream = Downstream::new(self.link, Kernel::best()).unwrap();
         self.upstream = Upstream::new(self.link, Kernel::best()).unwrap();
     }
 
@@ -241,7 +252,7 @@ impl Lab {
     }
 
     pub(crate) fn forget_what_passed(&mut self) {
-        (self.to_network, self.to_hosts, self.on_cable) = Default::default();
+        (self.to_network, self.to_hosts, self.on_cable, self.to_cable) = Default::default();
         LOG.with(|log| log.0.lock().unwrap().clear());
     }
 
@@ -450,6 +461,8 @@ impl Lab {
             });
         }
         assert!(self.tolerates_undecryptable || self.plant.counters().malformed == 0);
-        cable.len()
+        let count = cable.len();
+        self.to_cable.extend(cable);
+        count
     }
 }

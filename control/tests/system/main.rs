@@ -1,6 +1,8 @@
 //! The control plane, both pipelines and simulated modems together, in simulated time and without DPDK.
 
 mod answers;
+mod bonding;
+mod cable;
 mod certificates;
 mod cpe;
 mod distrust;
@@ -12,14 +14,17 @@ mod frames;
 mod harness;
 mod hostility;
 mod keys;
+mod labels;
 mod leases;
 mod model;
 mod moving;
 mod multicast;
+mod passage;
 mod peer;
 mod placing;
 mod rebooting;
 mod registration;
+mod reordering;
 mod restart;
 mod signing;
 mod unfinished;

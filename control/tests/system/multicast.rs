@@ -4,7 +4,7 @@ use sheath_control::Error;
 use sheath_control::config::MulticastRow;
 use sheath_modem::{MapState, TekState};
 use sheath_wire::arp::Arp;
-use sheath_wire::bpkm::{Body, SaType};
+use sheath_wire::bpkm::SaType;
 use sheath_wire::settings::Settings;
 use sheath_wire::{MacAddr, Said, Suite};
 
@@ -97,11 +97,7 @@ fn a_forbidden_group_gets_sa_map_reject_7_and_a_clear_one_8() {
     lab.cmts.set_multicast_row(IF_INDEX, 1, row("239.0.0.0/8", 9000, SaType::Dynamic, Suite::Des56)).unwrap();
     let mut peer = Peer::authorized(&mut lab, 0);
     for (group, code) in [("239.0.0.1", 7), ("238.0.0.1", 8)] {
-        let request = Body::MapRequest {
-            identification: peer.identity.identification(),
-            group: group.parse().unwrap(),
-        };
-        assert_eq!(refusal(peer.ask(&mut lab, request, None)), (MAP_REJECT, code));
+        assert_eq!(refusal(peer.ask_map(&mut lab, group)), (MAP_REJECT, code));
     }
     assert_eq!(refusal(Some(peer.ask_for(&mut lab, 9000))), (KEY_REJECT, 2));
 }

@@ -181,6 +181,11 @@ impl Peer {
         self.ask_key(lab, said, sequence, &key).unwrap()
     }
 
+    pub(crate) fn ask_map(&mut self, lab: &mut Lab, group: &str) -> Option<Body> {
+        let identification = self.identity.identification();
+        self.ask(lab, Body::MapRequest { identification, group: group.parse().unwrap() }, None)
+    }
+
     pub(crate) fn fetch(&mut self, lab: &mut Lab) -> KeyReply {
         match self.ask_for(lab, self.said.unwrap_or(self.sid.get())) {
             Body::KeyReply(reply) => reply,

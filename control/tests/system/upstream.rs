@@ -92,6 +92,7 @@ fn a_lost_packet_costs_only_the_frames_in_it() {
             let gone = packets.remove(lost);
             lab.to_network.clear();
             lab.inject_upstream(&packets);
+            lab.advance(SECOND);
             let missing: Vec<usize> =
                 (0..frames.len()).filter(|&place| !lab.to_network.contains(&frames[place])).collect();
             assert!(
@@ -207,8 +208,8 @@ fn damaged_packets_never_let_an_altered_frame_through() {
                 packet[at] ^= if rng.random_bool(0.3) { rng.random() } else { 0 };
             }
             lab.inject_upstream(&packets);
-            assert!(lab.to_network.drain(..).all(|frame| frames.contains(&frame)));
             lab.advance(SECOND);
+            assert!(lab.to_network.drain(..).all(|frame| frames.contains(&frame)));
         }
         // Damaged sequence numbers can leave the receiver a few packets ahead.
         assert!((0..20).all(|_| lab.plant.send(0, sid(1), &[frame(&mut rng, true, 60)])));

@@ -15,7 +15,7 @@ use sheath_wire::{Suite, l2tp, psp};
 use crate::harness::*;
 
 /// For each frame that passes `filter`, its `fields` joined by spaces.
-fn decode(frames: &[Vec<u8>], filter: &str, fields: &[&str]) -> Vec<String> {
+pub(crate) fn decode(frames: &[Vec<u8>], filter: &str, fields: &[&str]) -> Vec<String> {
     let file = tempfile::NamedTempFile::new().unwrap();
     let mut writer =
         PcapWriter::with_header(&file, PcapHeader { datalink: DataLink::DOCSIS, ..Default::default() })
