@@ -21,7 +21,7 @@ fn a_mistake_names_the_file_the_line_and_the_key() {
         ("mtu = 1900", "mut = 1900", ":15: domain[0].cable.mut: unknown field `mut`"),
         ("mtu = 1900", "mtu = \"big\"", ":15: domain[0].cable.mtu: invalid type"),
         ("mtu = 1900", "mtu = 19 00", ":15: mtu: "),
-        ("depi_id = 4097\n", "", ":13: domain[0].cable: missing field `depi_id`"),
+        ("depi_id = 4097\n", "", ":13: domain[0].cable.depi_id: give either `depi_id` or"),
         ("02:00:00:00:00:01", "02:00:00:00:01", ":8: domain[0].mac: \"02:00:00:00:01\" is not a MAC address"),
         ("02:00:00:00:00:01", "03:00:00:00:00:01", ":8: domain[0].mac: it must be a unicast address"),
         ("192.0.2.2", "192.0.2.256", ":17: domain[0].cable.remote_ip: invalid IPv4"),

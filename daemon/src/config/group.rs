@@ -45,7 +45,7 @@ pub(super) fn resolve(
         _ => {
             return Err(source.mistake(
                 &cable_key("depi_id"),
-                "give either depi_id or [[domain.cable.downstream]] tables",
+                "give either `depi_id` or [[domain.cable.downstream]] tables",
             ));
         }
     };
