@@ -1,15 +1,17 @@
 //! Initial ranging and the MAC domain descriptor, as far as the simulated modems and MAC software need them.
 //!
-//! They have one channel each way, and never need a correction (MULPI 6.4.5, 6.4.6, 6.4.28).
+//! They never need a correction (MULPI 6.4.5, 6.4.6, 6.4.28).
 
 use crate::management::{B_INIT_RNG_REQ, INIT_RNG_REQ, MDD, RNG_REQ, RNG_RSP};
 use crate::{MacAddr, Sid, tlv, u16_at};
 
 /// Where an MDD is sent.
 pub const ALL_MODEMS: MacAddr = MacAddr([0x01, 0xe0, 0x2f, 0, 0, 1]);
-/// The ID of the one channel in each direction.
+/// The ID of the first channel in each direction.
 pub const CHANNEL: u8 = 1;
 
+/// The lab's channel plan, in hertz: downstream channel 0, and the step to each next one.
+const PLAN: (u32, u32) = (549_000_000, 6_000_000);
 const CAN_AUTHENTICATE_EARLY: u8 = 0x40;
 const STATUS: u8 = 5;
 const SUCCESS: u8 = 3;
@@ -28,6 +30,26 @@ pub enum Message {
     Success(Sid),
     /// An MDD, with whether modems must authenticate early.
     Descriptor { eae: bool },
+}
+
+/// The downstream channel that a ranging request names, and the upstream one if it names that too.
+pub fn channels(message_type: u8, body: &[u8]) -> Option<(u8, Option<u8>)> {
+    match (message_type, body) {
+        (RNG_REQ, &[_, _, downstream, ..]) => Some((downstream, None)),
+        (INIT_RNG_REQ | B_INIT_RNG_REQ, &[_, _, downstream, upstream, ..]) => {
+            Some((downstream, Some(upstream)))
+        }
+        _ => None,
+    }
+}
+
+/// A DOCSIS 3.0 modem is given its downstream channels by their centre frequencies.
+pub fn frequency(channel: u8) -> u32 {
+    PLAN.0 + PLAN.1 * u32::from(channel)
+}
+
+pub fn channel_at(frequency: u32) -> Option<u8> {
+    (frequency.checked_sub(PLAN.0)? / PLAN.1).try_into().ok()
 }
 
 impl Message {
@@ -50,19 +72,23 @@ impl Message {
         }
     }
 
-    /// The management message type and body.
+    /// The management message type and body, on the first channel each way.
     pub fn emit(&self) -> (u8, Vec<u8>) {
+        self.emit_on(CHANNEL, CHANNEL)
+    }
+
+    pub fn emit_on(&self, downstream: u8, upstream: u8) -> (u8, Vec<u8>) {
         match *self {
-            Self::Request => (RNG_REQ, vec![0, 0, CHANNEL, 0]),
+            Self::Request => (RNG_REQ, vec![0, 0, downstream, 0]),
             Self::BondedRequest { eae } => {
-                (B_INIT_RNG_REQ, vec![if eae { CAN_AUTHENTICATE_EARLY } else { 0 }, 1, CHANNEL, CHANNEL])
+                (B_INIT_RNG_REQ, vec![if eae { CAN_AUTHENTICATE_EARLY } else { 0 }, 1, downstream, upstream])
             }
             Self::Success(sid) => {
-                (RNG_RSP, [&sid.get().to_be_bytes()[..], &[CHANNEL, STATUS, 1, SUCCESS]].concat())
+                (RNG_RSP, [&sid.get().to_be_bytes()[..], &[upstream, STATUS, 1, SUCCESS]].concat())
             }
             Self::Descriptor { eae } => {
                 // A change count, and fragment 1 of 1.
-                let mut body = vec![0, 1, 1, CHANNEL];
+                let mut body = vec![0, 1, 1, downstream];
                 tlv::put(&mut body, IP_INITIALIZATION, &IPV4_ONLY);
                 tlv::put(&mut body, EARLY_AUTHENTICATION, &[eae.into()]);
                 (MDD, body)

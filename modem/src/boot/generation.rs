@@ -50,13 +50,15 @@ impl Generation {
     fn capabilities(self, segments: bool) -> Vec<u8> {
         let (version, channels) = match self {
             Self::Docsis11 => (1, None),
-            Self::Docsis30 => (3, Some(if segments { 4 } else { 0 })),
-            Self::Docsis31 => (4, Some(8)),
+            Self::Docsis30 => (3, Some((if segments { 4 } else { 0 }, 4))),
+            Self::Docsis31 => (4, Some((8, 32))),
         };
         // Concatenation, the version, fragmentation, BPI+, downstream SAIDs, upstream flows, and DCC.
         let mut list = vec![1, 1, 1, 2, 1, version, 3, 1, 1, 6, 1, 1, 7, 1, 15, 8, 1, 16, 12, 1, 1];
-        // Transmit and receive channels.
-        list.extend(channels.into_iter().flat_map(|count| [24, 1, count, 29, 1, count]));
+        if let Some((transmit, receive)) = channels {
+            // Then DSIDs in all, for resequencing and for multicast, and promiscuous multicast DSID forwarding.
+            list.extend([24, 1, transmit, 29, 1, receive, 30, 1, 32, 31, 1, 16, 32, 1, 16, 33, 1, 2]);
+        }
         if self == Self::Docsis31 {
             tlv::put(&mut list, 48, &(self.max_frame() as u16).to_be_bytes());
         }

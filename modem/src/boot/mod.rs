@@ -1,5 +1,6 @@
 //! What a modem needs in order to boot, beside Baseline Privacy: its IP stack, its file, and its flows.
 
+mod channels;
 mod file;
 mod generation;
 mod record;
@@ -7,6 +8,7 @@ mod response;
 mod stack;
 mod transactions;
 
+pub(crate) use channels::learn_channels;
 pub(crate) use file::File;
 pub use generation::Generation;
 pub use record::{BootRecord, Setback};

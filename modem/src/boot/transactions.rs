@@ -11,8 +11,10 @@ use sheath_wire::management::*;
 use sheath_wire::registration::{OKAY, Part, REJECT_AUTHENTICATION};
 use sheath_wire::{KeySeq, tlv};
 
+use super::channels::learn_channels;
 use super::record::BootRecord;
 use super::response::{Flows, Fragments};
+use crate::bonding::Receiver;
 use crate::machines::{Authorization, Context};
 use crate::{Millis, Misbehaviour};
 
@@ -72,6 +74,7 @@ impl Transactions {
         auth: &Authorization,
         context: &mut Context<'_>,
         record: &mut BootRecord,
+        receiver: &mut Receiver,
     ) -> Option<()> {
         let fixed_len = match message_type {
             DSA_REQ | DSC_REQ | DCC_REQ | DCC_ACK | DBC_ACK => 2,
@@ -114,7 +117,12 @@ impl Transactions {
                 return Some(());
             }
             DSA_REQ | DSC_REQ if is_authentic => self.flows.learn(&tlv::parse(tlvs).ok()?),
-            // The plant has one channel, so it arrives as soon as it has left.
+            DBC_REQ if is_authentic => {
+                let tlvs = tlv::parse(tlvs).ok()?;
+                self.flows.learn(&tlvs);
+                learn_channels(receiver, &tlvs);
+            }
+            // It stays on its channels, so it arrives as soon as it has left.
             DCC_REQ if is_authentic => {
                 send(DCC_RSP, &[high, low, DEPART], auth, context);
                 code = ARRIVE;

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use sheath_wire::management::{DBC_REQ, REG_ACK};
 use sheath_wire::registration::{OKAY, Part, Response};
 use sheath_wire::settings::{Settings, Timer, Timers};
-use sheath_wire::{MacAddr, Sid, ranging};
+use sheath_wire::{MacAddr, Sid, ranging, tlv};
 
 use super::{Modem, Registration};
 use crate::boot::*;
@@ -87,6 +87,9 @@ impl Modem {
             self.config.timers = Timers::default();
         }
         self.forget_keys();
+        if self.boot.is_some() {
+            self.tune(self.home);
+        }
         (self.registration, self.outbox) = Default::default();
     }
 
@@ -180,7 +183,13 @@ impl Modem {
             }
             (None, Stage::Registered(_)) if is_docsis_3 || message_type != DBC_REQ => {
                 let context = &mut Context { config: &self.config, outbox: &mut self.outbox, now };
-                memory.transactions.handle((message_type, body), &self.auth, context, record);
+                memory.transactions.handle(
+                    (message_type, body),
+                    &self.auth,
+                    context,
+                    record,
+                    &mut self.receiver,
+                );
                 self.use_flows();
             }
             _ => {}
@@ -214,7 +223,7 @@ impl Modem {
             Generation::Docsis11 => ranging::Message::Request,
             _ => ranging::Message::BondedRequest { eae: true },
         };
-        self.outbox.messages.push_back(request.emit());
+        self.outbox.messages.push_back(request.emit_on(self.home.0, self.home.1));
         Some(())
     }
 
@@ -294,6 +303,8 @@ impl Modem {
         };
         memory.stage = Stage::Registered(ack.is_some().then_some(temporary));
         (memory.uses_segments, memory.transactions.flows) = (grant.segments, grant.flows);
+        self.receiver.forwards_by_dsid = grant.forwards_by_dsid;
+        learn_channels(&mut self.receiver, &tlv::parse(&tlvs).ok()?);
         self.registration = Registration::Done;
         self.outbox.messages.extend(ack);
         self.use_flows();
@@ -302,10 +313,10 @@ impl Modem {
     }
 
     fn use_flows(&mut self) {
-        let sids: Vec<Sid> =
-            self.boot.iter().flat_map(|boot| boot.memory.transactions.flows.sids()).collect();
-        if !sids.is_empty() {
-            self.config.sids = sids;
+        let Some(flows) = self.boot.as_ref().map(|boot| &boot.memory.transactions.flows) else { return };
+        self.lanes = flows.lanes(self.home.1);
+        if !self.lanes.is_empty() {
+            self.config.sids = self.lanes.iter().filter_map(|lanes| Some(lanes.first()?.1)).collect();
         }
     }
 

@@ -9,9 +9,11 @@ use sheath_wire::bpkm::{Body, ErrorCode, Message, SaType, Signature, Version};
 use sheath_wire::checksum::strip_crc;
 use sheath_wire::mac::CLEAR_PREFIX;
 use sheath_wire::management::{BPKM_RSP, REG_ACK};
+use sheath_wire::ranging::CHANNEL;
 use sheath_wire::registration::{OKAY, Part, Request, Response};
 use sheath_wire::{KeySeq, MacAddr, Said, Sid, Suite, tlv};
 
+use crate::bonding::Receiver;
 use crate::cipher::PacketCipher;
 use crate::machines::*;
 use crate::{Config, Framing, Generation, Millis, Misbehaviour, SECOND};
@@ -38,6 +40,11 @@ pub struct Modem {
     registration: Registration,
     /// `None` if it starts with its SID and its file in hand.
     boot: Option<Box<booting::Boot>>,
+    /// The downstream and the upstream channel that it ranges on.
+    home: (u8, u8),
+    pub(crate) receiver: Receiver,
+    /// The channels of each upstream flow that has its own, with its SID on each.
+    pub(crate) lanes: Vec<Vec<(u8, Sid)>>,
     pub(crate) auth: Authorization,
     pub(crate) teks: BTreeMap<Said, TekMachine>,
     pub(crate) maps: BTreeMap<IpAddr, MapMachine>,
@@ -52,6 +59,9 @@ impl Modem {
             outbox,
             registration: Registration::Idle,
             boot: None,
+            home: (CHANNEL, CHANNEL),
+            receiver: Receiver::default(),
+            lanes: Vec::new(),
             auth,
             teks: BTreeMap::new(),
             maps: BTreeMap::new(),
@@ -73,6 +83,19 @@ impl Modem {
     /// Its primary SAID. That is its primary SID, unless it boots as DOCSIS 3.0 or later and an Auth Reply names another.
     pub fn said(&self) -> Said {
         self.auth.primary.unwrap_or(self.sid().into())
+    }
+
+    /// The downstream channels that it hears, the primary one first.
+    pub fn channels(&self) -> &[u8] {
+        self.receiver.channels()
+    }
+
+    /// The upstream channels of the flow that `sid` names, with its SID on each.
+    pub fn lanes(&self, sid: Sid) -> Vec<(u8, Sid)> {
+        let own = self.lanes.iter().find(|lanes| lanes.first().is_some_and(|first| first.1 == sid));
+        own.filter(|_| self.framing() == Framing::Segments)
+            .cloned()
+            .unwrap_or_else(|| vec![(self.home.1, sid)])
     }
 
     pub fn is_registered(&self) -> bool {
@@ -201,6 +224,15 @@ impl Modem {
         let (sequence, cipher) = self.teks.get(&said)?.keys.last()?;
         let lag = if self.config.misbehaviour == Some(Misbehaviour::StaleKey) { 14 } else { 0 };
         Some((KeySeq::wrapping(sequence.get() + lag), cipher))
+    }
+
+    /// Leaves it with one channel each way, and no DSID.
+    pub(crate) fn tune(&mut self, home: (u8, u8)) {
+        (self.home, self.receiver, self.lanes) = (home, Receiver::new(home.0), Vec::new());
+    }
+
+    pub(crate) fn upstream_channel(&self) -> u8 {
+        self.home.1
     }
 
     fn forget_keys(&mut self) {
@@ -352,8 +384,9 @@ impl Modem {
         Some(())
     }
 
+    /// With DSID forwarding, the CMTS gives it its multicast SAs unasked (MULPI 9.2.3).
     fn join_groups(&mut self, now: Millis) {
-        if self.maps.is_empty() {
+        if self.maps.is_empty() && !self.receiver.forwards_by_dsid {
             self.config.groups.clone().into_iter().for_each(|group| self.join(now, group));
         }
     }

@@ -1,31 +1,21 @@
 //! Many modems behind one Remote PHY device: the far end of a MAC domain's pseudowires.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+mod hearing;
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use serde::Serialize;
-use sheath_wire::checksum::{crc, strip_crc};
-use sheath_wire::l2tp::{self, Session, Template};
-use sheath_wire::mac::{self, Header, Kind, MAX_MAC_FRAME, Privacy};
-use sheath_wire::management::{
-    B_INIT_RNG_REQ, BPKM_REQ, BPKM_RSP, MDD, Management, REG_REQ_MP, RNG_REQ, RNG_RSP,
-};
-use sheath_wire::packet::Content;
-use sheath_wire::{MacAddr, Said, Sid, psp, uepi};
+use sheath_wire::checksum::crc;
+use sheath_wire::mac::{self, Kind};
+use sheath_wire::management::{B_INIT_RNG_REQ, BPKM_REQ, BPKM_RSP, Management, REG_REQ_MP, RNG_REQ};
+use sheath_wire::{MacAddr, Said, Sid};
 
 use crate::impairment::Fate;
+use crate::phy::{Downstream, Link, Received, Upstream};
 use crate::uplink::Uplink;
-use crate::{Config, Generation, Impairment, Millis, Modem, TekState};
-
-/// How the plant is joined to the CMTS.
-#[derive(Clone, Copy, Debug)]
-pub struct Wiring {
-    /// The Remote PHY device's address.
-    pub mac: MacAddr,
-    pub cmts_mac: MacAddr,
-    pub downstream: Session,
-    pub upstream: Session,
-    pub mtu: usize,
-}
+use crate::{
+    Bonding, Channel, Config, Generation, Impairment, Millis, Modem, ResequencingCounters, Topology, Wiring,
+};
 
 /// A frame that a modem passes to its hosts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,12 +35,28 @@ pub struct PlantCounters {
     pub impaired: u64,
 }
 
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
+pub struct ChannelCounters {
+    /// The frames on each downstream channel.
+    pub frames: BTreeMap<u8, u64>,
+    /// Breaks in the packet sequence of a session's flow.
+    pub packet_gaps: u64,
+    /// Breaks in a channel's sequence where no packet was missing.
+    pub channel_gaps: u64,
+    /// Each time that a modem dropped a frame for an unknown DSID, or multicast for having none.
+    pub unknown_dsid: u64,
+    pub resequencing: ResequencingCounters,
+}
+
 struct Station {
     modem: Modem,
     scheduled: Option<Millis>,
     segment_sequences: HashMap<Sid, u16>,
     /// Its entry in the plant's index of booting modems' SAIDs.
     said: Option<Said>,
+    /// Its entries in the index of resequencing DSIDs.
+    dsids: Vec<u32>,
 }
 
 /// A management message between the CMTS and one modem.
@@ -63,57 +69,86 @@ struct InFlight {
 
 /// Modems are named by the order in which they were added, from 0.
 pub struct Plant {
-    wiring: Wiring,
-    template: Template,
+    topology: Topology,
+    link: Link,
+    downstream: Downstream,
+    upstream: Upstream,
+    /// The latest time that it has been told.
+    now: Millis,
     stations: Vec<Station>,
     by_mac: HashMap<MacAddr, Vec<usize>>,
     by_sid: HashMap<Sid, usize>,
     by_said: HashMap<Said, usize>,
     by_host: HashMap<MacAddr, usize>,
+    by_dsid: BTreeSet<(u32, usize)>,
     /// The body of the last MDD. Only a modem that ranges needs it.
     descriptor: Option<Vec<u8>>,
     timers: BTreeSet<(Millis, usize)>,
+    /// When each modem and DSID stops waiting for a missing packet.
+    waits: BTreeSet<(Millis, usize, u32)>,
     fate: Fate,
     /// By time of arrival, and then by order of sending.
     delayed: BTreeMap<(Millis, u64), InFlight>,
-    outgoing: VecDeque<Vec<u8>>,
-    upstream_sequence: u16,
-    /// The start of a split downstream frame, and the sequence number that must continue it.
-    partial: Option<(Vec<u8>, Option<u16>)>,
     counters: PlantCounters,
+    unknown_dsid: u64,
+    resequencing: ResequencingCounters,
 }
 
 impl Plant {
+    /// With one channel each way. The downstream one takes segments with any tag and profile.
     pub fn new(wiring: Wiring, impairment: Impairment) -> Self {
+        let mut plant = Self::with_topology(wiring.into(), impairment);
+        plant.downstream.ignores_tags = true;
+        plant
+    }
+
+    /// A plant whose channels have delays, or whose modems resequence, also needs [`Self::deliver_due`].
+    pub fn with_topology(topology: Topology, impairment: Impairment) -> Self {
+        let link = Link::new(&topology);
         Self {
-            wiring,
-            template: wiring.upstream.template(wiring.mac, wiring.cmts_mac),
+            link,
+            downstream: Downstream::new(&topology.downstream),
+            upstream: Upstream::new(link, &topology.upstream),
+            topology,
+            now: 0,
             stations: Vec::new(),
             by_mac: HashMap::new(),
             by_sid: HashMap::new(),
             by_said: HashMap::new(),
             by_host: HashMap::new(),
+            by_dsid: BTreeSet::new(),
             descriptor: None,
             timers: BTreeSet::new(),
+            waits: BTreeSet::new(),
             fate: Fate::new(impairment),
             delayed: BTreeMap::new(),
-            outgoing: VecDeque::new(),
-            upstream_sequence: 0,
-            partial: None,
             counters: PlantCounters::default(),
+            unknown_dsid: 0,
+            resequencing: ResequencingCounters::default(),
         }
     }
 
-    /// Adds a modem that is switched off, and returns its number.
+    /// Adds a modem that is switched off, on the first channel each way, and returns its number.
     pub fn add(&mut self, config: Config) -> usize {
         let index = self.stations.len();
         self.by_sid.extend(config.sids.iter().map(|&sid| (sid, index)));
-        self.connect(Modem::new(config))
+        self.connect(Modem::new(config), (0, 0))
     }
 
-    /// The same for a [booting](Modem::booting) modem.
+    /// The same for a [booting](Modem::booting) modem. These range on each primary-capable channel in turn, but
+    /// those of DOCSIS 1.1 keep to the first upstream one, since their request cannot name it.
     pub fn add_booting(&mut self, config: Config, generation: Generation) -> usize {
-        self.connect(Modem::booting(config, generation))
+        let turn = self.stations.len();
+        let upstream = if generation == Generation::Docsis11 { 0 } else { turn };
+        self.connect(Modem::booting(config, generation), (turn, upstream))
+    }
+
+    /// Gives channels and DSIDs to a modem that does not boot. The CMTS must be told the same.
+    pub fn bond(&mut self, index: usize, bonding: &Bonding) {
+        self.with_modem(index, self.now, |modem| {
+            modem.receiver.bond(bonding);
+            modem.lanes = bonding.flows.clone();
+        });
     }
 
     /// Whether MAC software has described the domain yet, with an MDD.
@@ -138,8 +173,19 @@ impl Plant {
         self.counters
     }
 
+    pub fn channel_counters(&self) -> ChannelCounters {
+        ChannelCounters {
+            frames: self.downstream.loads().collect(),
+            packet_gaps: self.downstream.packet_gaps,
+            channel_gaps: self.downstream.channel_gaps,
+            unknown_dsid: self.unknown_dsid,
+            resequencing: self.resequencing,
+        }
+    }
+
     /// Acts on one modem, and sends whatever that makes it say.
     pub fn with_modem<R>(&mut self, index: usize, now: Millis, act: impl FnOnce(&mut Modem) -> R) -> R {
+        self.now = self.now.max(now);
         let station = &mut self.stations[index];
         let result = act(&mut station.modem);
         let deadline = station.modem.deadline();
@@ -154,6 +200,12 @@ impl Plant {
             let old = std::mem::replace(&mut station.said, said);
             old.filter(|old| self.by_said.get(old) == Some(&index)).map(|old| self.by_said.remove(&old));
             self.by_said.extend(said.map(|said| (said, index)));
+        }
+        if !modem.receiver.contexts.keys().eq(&station.dsids) {
+            let old =
+                std::mem::replace(&mut station.dsids, modem.receiver.contexts.keys().copied().collect());
+            old.into_iter().for_each(|dsid| _ = self.by_dsid.remove(&(dsid, index)));
+            self.by_dsid.extend(station.dsids.iter().map(|&dsid| (dsid, index)));
         }
         let (sid, frames) = (modem.sid(), modem.take_frames());
         self.transmit_frames(index, sid, &frames);
@@ -175,24 +227,28 @@ impl Plant {
         true
     }
 
-    /// Sends any bytes as one burst.
+    /// Sends any bytes as one burst, on the first channel.
     pub fn send_burst(&mut self, sid: Sid, payload: &[u8]) {
-        let max_len = self.wiring.mtu - (l2tp::HEADER_LEN - l2tp::ETHERNET_LEN);
-        let sublayers = uepi::burst(sid, payload, max_len, &mut self.upstream_sequence);
-        self.outgoing.extend(sublayers.iter().map(|sublayer| self.template.packet(sublayer)));
+        self.upstream.send(self.now, (Channel::primary(&self.topology.upstream, 0), sid), payload);
     }
 
     /// The next Ethernet frame for the CMTS's cable port.
     pub fn poll_transmit(&mut self) -> Option<Vec<u8>> {
-        self.outgoing.pop_front()
+        self.upstream.ready.pop_front()
     }
 
     pub fn deadline(&self) -> Option<Millis> {
         let delayed = self.delayed.first_key_value().map(|((at, _), _)| *at);
-        self.timers.first().map(|&(at, _)| at).into_iter().chain(delayed).min()
+        let (timer, wait) = (self.timers.first().map(|it| it.0), self.waits.first().map(|it| it.0));
+        [timer, delayed, wait, self.downstream.deadline(), self.upstream.deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn handle_timeout(&mut self, now: Millis) {
+        self.now = self.now.max(now);
+        self.upstream.release(now);
         while let Some(entry) = self.delayed.first_entry().filter(|entry| entry.key().0 <= now) {
             let message = entry.remove();
             self.arrive(now, &message);
@@ -204,115 +260,33 @@ impl Plant {
 
     /// Takes an Ethernet frame from the CMTS's cable port. Other traffic on the link is ignored.
     pub fn handle_packet(&mut self, now: Millis, packet: &[u8], deliver: &mut impl FnMut(Delivery<'_>)) {
-        let outcome = match (Session::parse(packet), Content::parse(packet)) {
-            (Ok((session, sublayer)), _) if session == self.wiring.downstream => {
-                let fits = packet.len() <= self.wiring.mtu + l2tp::ETHERNET_LEN;
-                self.handle_sublayer(now, sublayer, deliver).filter(|()| fits)
+        self.now = self.now.max(now);
+        let mut is_sound = true;
+        match self.link.receive(packet) {
+            Received::Data { session, sublayer, fits } if self.downstream.has(session) => {
+                is_sound = self.downstream.take(now, session, &sublayer).is_some() && fits;
             }
-            (Err(l2tp::Error::BadIp), _) => None,
-            (_, Ok(Content::Arp(arp))) if !arp.is_reply && arp.target_ip == self.wiring.upstream.source => {
-                self.outgoing.push_back(arp.reply(self.wiring.mac).to_frame().into());
-                Some(())
-            }
-            _ => Some(()),
-        };
-        self.counters.malformed += u64::from(outcome.is_none());
+            Received::Question(answer) => self.upstream.ready.push_back(answer),
+            Received::Damaged => is_sound = false,
+            Received::Data { .. } | Received::Other => {}
+        }
+        let bad_frames = self.hear_until(now, deliver);
+        self.counters.malformed += bad_frames.max(u64::from(!is_sound));
     }
 
-    fn connect(&mut self, modem: Modem) -> usize {
-        let index = self.stations.len();
+    /// Delivers the frames whose delay on their channel is over, and those that have waited long enough for others.
+    pub fn deliver_due(&mut self, now: Millis, deliver: &mut impl FnMut(Delivery<'_>)) {
+        self.counters.malformed += self.hear_until(now, deliver);
+    }
+
+    /// `turns` choose its downstream and its upstream channel.
+    fn connect(&mut self, mut modem: Modem, turns: (usize, usize)) -> usize {
+        let (index, Topology { downstream, upstream, .. }) = (self.stations.len(), &self.topology);
+        modem.tune((Channel::primary(downstream, turns.0), Channel::primary(upstream, turns.1)));
         self.by_mac.entry(modem.mac()).or_default().push(index);
-        self.stations.push(Station { modem, scheduled: None, segment_sequences: HashMap::new(), said: None });
+        let (segment_sequences, dsids) = Default::default();
+        self.stations.push(Station { modem, scheduled: None, segment_sequences, said: None, dsids });
         index
-    }
-
-    fn handle_sublayer(
-        &mut self,
-        now: Millis,
-        sublayer: &[u8],
-        deliver: &mut impl FnMut(Delivery<'_>),
-    ) -> Option<()> {
-        let packet = psp::Packet::parse(sublayer, psp::Table::Downstream)?;
-        let sequence = packet.sequence;
-        for segment in packet {
-            let earlier = self.partial.take().filter(|(_, next)| *next == sequence).map(|(bytes, _)| bytes);
-            let Some(mut frame) = segment.begins.then(Vec::new).or(earlier) else { continue };
-            frame.extend(segment.bytes);
-            if segment.ends {
-                self.handle_frame(now, &frame, deliver)?;
-            } else if frame.len() < MAX_MAC_FRAME {
-                self.partial = Some((frame, sequence.map(|sequence| sequence.wrapping_add(1))));
-            }
-        }
-        Some(())
-    }
-
-    fn handle_frame(
-        &mut self,
-        now: Millis,
-        frame: &[u8],
-        deliver: &mut impl FnMut(Delivery<'_>),
-    ) -> Option<()> {
-        let header = Header::parse(frame).ok().filter(|header| header.frame_len() == frame.len())?;
-        let pdu = header.body(frame)?;
-        if header.kind != Kind::Packet {
-            let Management { destination, message_type, body, .. } = Management::parse(strip_crc(pdu)?)?;
-            if message_type == MDD {
-                self.descriptor = Some(body.to_vec());
-            }
-            for modem in self.by_mac.get(&destination).cloned().unwrap_or_default() {
-                if let (RNG_RSP, Some(descriptor)) = (message_type, &self.descriptor) {
-                    self.stations[modem].modem.handle_message(now, MDD, descriptor);
-                }
-                self.convey(now, InFlight { modem, is_upstream: false, message_type, body: body.to_vec() });
-            }
-            return Some(());
-        }
-        let mut deliveries = 0;
-        if let Some(Privacy { key: Some(sequence), id, .. }) = header.privacy {
-            let said = Said::new(id)?;
-            let owner = self.by_said.get(&said).or(self.by_sid.get(&said.into()));
-            for modem in self.audience(owner.copied(), true) {
-                if self.modem(modem).tek_state(said) != TekState::Start
-                    && let Some(frame) =
-                        self.with_modem(modem, now, |modem| modem.decrypt(now, said, sequence, pdu))
-                {
-                    self.hand_over(now, Delivery { modem, frame: &frame, encrypted: true }, deliver);
-                    deliveries += 1;
-                }
-            }
-        } else {
-            let (frame, destination) = (strip_crc(pdu)?, MacAddr::at(pdu, 0)?);
-            let named = self.by_mac.get(&destination).map_or(&[][..], Vec::as_slice);
-            let owner = named.first().or(self.by_host.get(&destination)).copied();
-            let clones =
-                named.iter().skip(1).copied().filter(|&clone| self.modem(clone).generation().is_some());
-            for modem in self.audience(owner, destination.is_group()).chain(clones.collect::<Vec<_>>()) {
-                self.hand_over(now, Delivery { modem, frame, encrypted: false }, deliver);
-                deliveries += 1;
-            }
-        }
-        self.counters.undeliverable += u64::from(deliveries == 0);
-        Some(())
-    }
-
-    /// A booting modem keeps the frames to its own address, and listens to those for groups.
-    fn hand_over(&mut self, now: Millis, arrival: Delivery<'_>, deliver: &mut impl FnMut(Delivery<'_>)) {
-        let (modem, destination) =
-            (self.modem(arrival.modem), MacAddr::at(arrival.frame, 0).unwrap_or_default());
-        let (has_stack, is_own) = (modem.generation().is_some(), destination == modem.mac());
-        if has_stack && (is_own || destination.is_group()) {
-            self.with_modem(arrival.modem, now, |modem| {
-                modem.handle_frame(now, arrival.frame, arrival.encrypted)
-            });
-        }
-        if !(has_stack && is_own) {
-            deliver(arrival);
-        }
-    }
-
-    fn audience(&self, owner: Option<usize>, else_all: bool) -> std::ops::Range<usize> {
-        owner.map_or(0..if else_all { self.stations.len() } else { 0 }, |owner| owner..owner + 1)
     }
 
     fn convey(&mut self, now: Millis, message: InFlight) {
@@ -332,11 +306,12 @@ impl Plant {
             return self.with_modem(modem, now, |modem| modem.handle_message(now, message_type, body));
         }
         let (source, sid) = (self.modem(modem).mac(), self.modem(modem).sid());
-        let pdu = Management { destination: self.wiring.cmts_mac, source, message_type, body }.to_pdu();
+        let pdu = Management { destination: self.link.cmts_mac, source, message_type, body }.to_pdu();
         if matches!(message_type, RNG_REQ | B_INIT_RNG_REQ) {
             // It has no SID yet, and uses a grant that is open to all.
             self.stations[modem].segment_sequences.clear();
-            return self.send_burst(Sid::MAX, &mac::frame(Kind::Timing, None, &pdu));
+            let lane = (self.modem(modem).upstream_channel(), Sid::MAX);
+            return self.upstream.send(self.now, lane, &mac::frame(Kind::Timing, None, &pdu));
         }
         self.transmit(modem, sid, Kind::Management, message_type == REG_REQ_MP, &[pdu]);
     }
@@ -351,8 +326,11 @@ impl Plant {
     fn transmit(&mut self, index: usize, sid: Sid, kind: Kind, encrypt: bool, pdus: &[Vec<u8>]) {
         let Station { modem, segment_sequences, .. } = &mut self.stations[index];
         let uplink = Uplink { sid, kind, key: modem.upstream_key(sid).filter(|_| encrypt) };
-        for payload in uplink.bursts(modem.framing(), pdus, segment_sequences.entry(sid).or_default()) {
-            self.send_burst(sid, &payload);
+        let (lanes, sequence) = (modem.lanes(sid), segment_sequences.entry(sid).or_default());
+        // A flow's segments take its channels in turn.
+        let turns = lanes.iter().cycle().skip(usize::from(*sequence) % lanes.len());
+        for (payload, &lane) in uplink.bursts(modem.framing(), pdus, sequence).iter().zip(turns) {
+            self.upstream.send(self.now, lane, payload);
         }
     }
 }
