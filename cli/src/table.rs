@@ -37,6 +37,12 @@ pub(crate) fn table(rows: &Value, columns: Columns) -> String {
     )
 }
 
+/// The tables of those of `object`'s lists that are not empty.
+pub(crate) fn tables(object: &Value, lists: &[(&str, Columns)]) -> Vec<String> {
+    let filled = lists.iter().filter(|(name, _)| !items(&object[name]).is_empty());
+    filled.map(|(name, columns)| table(&object[name], columns)).collect()
+}
+
 pub(crate) fn align(rows: &[Vec<String>]) -> String {
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
     let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();

@@ -2,7 +2,7 @@
 
 use sheath_modem::Framing;
 use sheath_wire::arp::Arp;
-use sheath_wire::checksum::crc;
+use sheath_wire::checksum::{crc, hcs};
 use sheath_wire::l2tp::Session;
 use sheath_wire::mac::{self, Header, Kind};
 use sheath_wire::management::{BPKM_REQ, Management};
@@ -228,6 +228,61 @@ pub(crate) fn socket() -> Vec<Vec<u8>> {
     fields.map(|fields| format!(r#"{{"version":1,"op":{fields}}}"#).into()).into()
 }
 
+/// L2TPv3 over IPv6 on a VLAN, from the core or to it.
+fn tunnelled(is_from_core: bool, session: u32, payload: &[u8]) -> Vec<u8> {
+    let mut ends = [(LINK.mac, "2001:db8::1"), (HOST, "2001:db8::2")];
+    ends.rotate_left(usize::from(!is_from_core));
+    let frame = datagram(ends, Transport::Raw(115), &[&session.to_be_bytes(), payload].concat());
+    [&frame[..12], &[0x81, 0, 0, 7], &frame[12..]].concat()
+}
+
+/// A vendor, a type and a value.
+type Avp<'a> = (u16, u8, &'a [u8]);
+
+/// A connection and one session, from start to end.
+fn control_messages() -> Vec<Vec<u8>> {
+    let (core, device): (&[u8], &[u8]) = (&[0, 0, 0, 1], &[0, 0x43, 0, 0]);
+    let messages: [(bool, u8, &[Avp<'_>]); 7] = [
+        (
+            true,
+            1,
+            &[(0, 7, b"core"), (0, 60, core), (0, 61, core), (0, 62, &[0, 12, 0, 13]), (4491, 15, &[0, 4])],
+        ),
+        (true, 10, &[(0, 63, core), (0, 66, &[0, 0, 0, 3, 1, 0]), (4491, 16, &[0, 4]), (4491, 11, &[1; 34])]),
+        (false, 11, &[(0, 63, device), (0, 64, core), (4491, 3, &[4, 0]), (4491, 7, &[0x24, 0])]),
+        (true, 12, &[(0, 63, core), (0, 64, device), (0, 69, &[0, 4])]),
+        (false, 16, &[(0, 63, device), (0, 64, core), (0, 71, &[0, 1])]),
+        (true, 14, &[(0, 63, core), (0, 1, b"\0\x02\0\x05gone")]),
+        (false, 4, &[(0, 1, &[0, 1])]),
+    ];
+    let avp = |&(vendor, kind, value): &Avp<'_>| {
+        [&[0x80, 6 + value.len() as u8][..], &vendor.to_be_bytes(), &[0, kind], value].concat()
+    };
+    let packet = |(ns, (is_from_core, kind, avps)): (u8, (bool, u8, &[Avp<'_>]))| {
+        let avps: Vec<u8> = [(0, 0, &[0, kind][..])].iter().chain(avps).flat_map(avp).collect();
+        tunnelled(
+            is_from_core,
+            0,
+            &[&[0xc8, 3, 0, 12 + avps.len() as u8, 0, 0, 0, 9, 0, ns, 0, 0], &avps[..]].concat(),
+        )
+    };
+    (0..).zip(messages).map(packet).collect()
+}
+
+/// Each packet has a sequenced frame and a multicast one, on two channels.
+fn bonded() -> Vec<Vec<u8>> {
+    let frame = |element: &[u8]| {
+        let covered = [&[1, element.len() as u8, 0, 24 + element.len() as u8], element].concat();
+        [&covered[..], &hcs(&covered), &[2; 20], &crc(&[2; 20])].concat()
+    };
+    let packet = |(sequence, number): (u8, u8)| {
+        let [one, other] = [frame(&[0x85, 1, 2, 3, 0, number]), frame(&[0x83, 0, 0, 9])];
+        let header = [0x40, 2, 0, sequence, 0xc0, one.len() as u8, 0, 0, 0xc0, other.len() as u8, 1, 0];
+        tunnelled(true, 5, &[&header[..], &one, &other].concat())
+    };
+    (0..).zip([0, 2, 1, 7]).map(packet).collect()
+}
+
 pub(crate) fn inspect() -> Vec<Vec<u8>> {
     let pcap = |link: u32, packets: &[Vec<u8>]| {
         let header = [0xa1b2_c3d4, 0x0002_0004, 0, 0, 0xffff, link].map(u32::to_be_bytes);
@@ -240,6 +295,9 @@ pub(crate) fn inspect() -> Vec<Vec<u8>> {
         [&[0x40, 0, 0, 0, 0x47, 0x5f, 0xfe, 0x10, 0][..], &clear_frames()[0], &[0xff; 188]].concat();
     let mut downstream = Rig::new(Framing::Frames).exchange(Vec::new(), ethernet())[1].clone();
     downstream.push(Rig::tunnel(&transport[..192]));
-    let captures = conversations().into_iter().chain([downstream]).map(|packets| pcap(1, &packets));
+    let captures = conversations()
+        .into_iter()
+        .chain([downstream, control_messages(), bonded()])
+        .map(|packets| pcap(1, &packets));
     captures.chain([pcap(143, &clear_frames()), modem_file(), PKI.1.certificate.clone()]).collect()
 }

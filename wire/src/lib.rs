@@ -10,6 +10,7 @@ pub mod dhcp;
 mod encoding;
 mod ids;
 pub mod l2tp;
+pub mod l2tp_control;
 pub mod label;
 pub mod lease;
 pub mod mac;

@@ -9,10 +9,13 @@ use pcap_file::pcap::PcapReader;
 use pcap_file::pcapng::{Block, PcapNgReader};
 use serde_json::{Value, json};
 use sheath_wire::packet::Content;
+use sheath_wire::vlan;
 
+use super::control::{self, Control};
+use super::dsids::{self, Dsids, Origin};
 use super::frames::Tally;
 use super::pseudowire::{Carriage, Pseudowire};
-use crate::table::{Columns, fields, items, table};
+use crate::table::{Columns, fields, tables};
 
 const L2TP: u8 = 115;
 /// Packets of any further sessions count as other traffic.
@@ -35,6 +38,7 @@ const SUMMARY: Columns = &[
 const PSEUDOWIRES: Columns = &[
     ("From", "/source"),
     ("To", "/destination"),
+    ("VLAN", "/vlan"),
     ("Session", "/id"),
     ("Carries", "/carries"),
     ("Packets", "/packets"),
@@ -43,6 +47,7 @@ const PSEUDOWIRES: Columns = &[
     ("MAC frames", "/mac_frames"),
     ("Bad HCS", "/bad_hcs"),
     ("Bad CRC", "/bad_crc"),
+    ("Frames by tag", "/tags"),
 ];
 
 #[derive(Clone, Copy, serde::Serialize)]
@@ -64,10 +69,12 @@ impl Format {
 
 /// Its two ends and its ID.
 type Session = (IpAddr, IpAddr, u32);
+/// Its number in the capture, and its link type.
+type Interface = (usize, DataLink);
 
 pub(super) fn examine(mut file: impl Read + Seek, format: Format) -> Result<Value, String> {
     let mut votes = BTreeMap::<Session, BTreeMap<Carriage, u64>>::new();
-    read(&mut file, format, &mut |link, packet| {
+    read(&mut file, format, &mut |(_, link), packet| {
         let frame = as_ethernet(link, packet).unwrap_or_default();
         let Some((session, sublayer)) = session(&frame).filter(|(session, _)| session.2 != 0) else { return };
         if votes.len() < MAX_PSEUDOWIRES || votes.contains_key(&session) {
@@ -84,20 +91,30 @@ pub(super) fn examine(mut file: impl Read + Seek, format: Format) -> Result<Valu
 
     let (mut tally, mut packets, mut control, mut other, mut unknown_link) =
         (Tally::default(), 0_u64, 0_u64, 0_u64, None);
-    let damage = read(&mut file, format, &mut |link, packet| {
+    let (mut exchange, mut dsids) = (Control::default(), Dsids::default());
+    let damage = read(&mut file, format, &mut |(interface, link), packet| {
         packets += 1;
         if link == DataLink::DOCSIS {
-            return tally.take_one(packet);
+            tally.take_one(packet);
+            return tally.labels.drain(..).for_each(|label| dsids.take(Origin::Interface(interface), label));
         }
         let frame = as_ethernet(link, packet);
         unknown_link = unknown_link.or(frame.is_none().then_some(link));
         match frame
             .as_deref()
             .and_then(session)
-            .map(|(session, sublayer)| (session.2, pseudowires.get_mut(&session), sublayer))
+            .map(|(session, sublayer)| (session, pseudowires.get_mut(&session), sublayer))
         {
-            Some((0, ..)) => control += 1,
-            Some((_, Some(pseudowire), sublayer)) => pseudowire.take(sublayer),
+            Some(((source, destination, 0), _, message)) => {
+                control += 1;
+                exchange.take(packets, (source, destination), message);
+            }
+            Some(((source, destination, _), Some(pseudowire), sublayer)) => {
+                pseudowire.vlan = frame.as_deref().and_then(vlan::of);
+                pseudowire.take(sublayer);
+                let origin = Origin::Link(source, destination);
+                pseudowire.tally.labels.drain(..).for_each(|label| dsids.take(origin, label));
+            }
             _ => other += 1,
         }
     })?;
@@ -118,23 +135,23 @@ pub(super) fn examine(mut file: impl Read + Seek, format: Format) -> Result<Valu
         "control_packets": control,
         "other_packets": other,
         "pseudowires": pseudowires.into_iter().map(describe).collect::<Value>(),
+        "dsids": dsids.rows(),
+        "control": exchange,
     });
     json!(tally).as_object().into_iter().flatten().for_each(|(name, count)| found[name] = count.clone());
     Ok(found)
 }
 
 pub(super) fn render(found: &Value) -> String {
-    match items(&found["pseudowires"]) {
-        [] => fields(found, SUMMARY),
-        _ => format!("{}\n{}", fields(found, SUMMARY), table(&found["pseudowires"], PSEUDOWIRES)),
-    }
+    let lists = tables(found, &[("pseudowires", PSEUDOWIRES), ("dsids", dsids::COLUMNS)]);
+    [vec![fields(found, SUMMARY)], lists, control::render(&found["control"])].concat().join("\n")
 }
 
 /// Returns why it stopped early, if it did. A capture whose writer was killed still has much to tell.
 fn read(
     file: &mut (impl Read + Seek),
     format: Format,
-    take: &mut dyn FnMut(DataLink, &[u8]),
+    take: &mut dyn FnMut(Interface, &[u8]),
 ) -> Result<Option<String>, String> {
     file.rewind().map_err(|cause| format!("must be a file that can be read twice, not a pipe ({cause})"))?;
     let bad_header = |cause: &dyn std::fmt::Display| format!("has a damaged capture header ({cause})");
@@ -144,7 +161,7 @@ fn read(
             let link = reader.header().datalink;
             while let Some(packet) = reader.next_raw_packet() {
                 match packet {
-                    Ok(packet) => take(link, &packet.data),
+                    Ok(packet) => take((0, link), &packet.data),
                     Err(cause) => return Ok(Some(cause.to_string())),
                 }
             }
@@ -166,7 +183,7 @@ fn read(
                         continue;
                     }
                 };
-                links.get(interface).inspect(|&&link| take(link, &data));
+                links.get(interface).inspect(|&&link| take((interface, link), &data));
             }
         }
     }

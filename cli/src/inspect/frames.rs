@@ -7,6 +7,8 @@ use sheath_wire::checksum::strip_crc;
 use sheath_wire::mac::{self, Header, Kind, STUFFING};
 use sheath_wire::management::{BPKM_REQ, BPKM_RSP, Management};
 
+use super::dsids::Label;
+
 const MESSAGES: &[(u8, &str)] = &[
     (1, "SYNC"),
     (2, "UCD"),
@@ -65,6 +67,9 @@ pub(super) struct Tally {
     incomplete: u64,
     bad_header: u64,
     kinds: BTreeMap<String, u64>,
+    /// Those of the latest frames, until they are taken. A DSID spans sessions, so they are followed elsewhere.
+    #[serde(skip)]
+    pub(super) labels: Vec<Label>,
 }
 
 impl Tally {
@@ -98,6 +103,7 @@ impl Tally {
                 Ok((header, _)) if header.kind == Kind::Concatenation => header.header_len.into(),
                 Ok((header, Some(body))) => {
                     self.count(&header, body);
+                    self.labels.extend(Label::find(&rest[4..usize::from(header.header_len) - 2]));
                     header.frame_len()
                 }
                 Ok((_, None)) | Err(mac::Error::Truncated) => return Some(bytes.len() - rest.len()),

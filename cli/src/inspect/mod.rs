@@ -1,7 +1,10 @@
 //! `sheath inspect`: tells what kind of file it is given, and explains it.
 
+mod attributes;
 mod capture;
 mod certificates;
+mod control;
+mod dsids;
 mod frames;
 mod modem_file;
 mod pseudowire;

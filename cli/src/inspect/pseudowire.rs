@@ -58,9 +58,12 @@ fn exactly(sublayer: &[u8], table: Table) -> Option<psp::Packet<'_>> {
 pub(super) struct Pseudowire {
     /// `None` if no packet shows it.
     pub(super) carries: Option<Carriage>,
+    pub(super) vlan: Option<u16>,
     packets: u64,
     sequence_gaps: u64,
     malformed_packets: u64,
+    /// The frames of each channel of a Remote PHY downstream session, by its tag.
+    tags: BTreeMap<u8, u64>,
     #[serde(flatten)]
     pub(super) tally: Tally,
     #[serde(skip)]
@@ -75,8 +78,8 @@ pub(super) struct Pseudowire {
 #[derive(Default)]
 struct Flow {
     next_sequence: Option<u16>,
-    /// The frame or the burst in progress, with the burst's SID.
-    unit: Option<(Vec<u8>, Option<Sid>)>,
+    /// The frame or the burst in progress under each tag, with the burst's SID.
+    units: BTreeMap<u8, Option<(Vec<u8>, Option<Sid>)>>,
 }
 
 impl Pseudowire {
@@ -98,14 +101,18 @@ impl Pseudowire {
         if sequence.zip(expected).is_some_and(|(got, expected)| got != expected) {
             self.sequence_gaps += 1;
             self.transport.lose_place(&mut self.tally);
-            self.flows[flow].unit = None;
+            self.flows[flow].units.clear();
         }
         if carriage == Carriage::DepiMpt {
             return payload.as_chunks().0.iter().try_for_each(|packet| self.take_transport(packet));
         }
         let table = if carriage == Carriage::DepiPsp { Table::Downstream } else { Table::Upstream };
-        for segment in psp::Packet::parse(sublayer, table)?.filter(|_| carriage != Carriage::UepiMap) {
-            let (is_burst, unit) = (carriage == Carriage::UepiData, &mut self.flows[flow].unit);
+        let segments = psp::Packet::parse(sublayer, table)?.filter(|_| carriage != Carriage::UepiMap);
+        for (segment, entry) in segments.zip(payload.chunks(table as usize)) {
+            let tag = entry.get(2).copied();
+            tag.inspect(|&tag| *self.tags.entry(tag).or_default() += u64::from(segment.ends));
+            let unit = self.flows[flow].units.entry(tag.unwrap_or(0)).or_default();
+            let is_burst = carriage == Carriage::UepiData;
             if segment.begins {
                 *unit = Some((Vec::new(), BurstHeader::parse(segment.bytes).and_then(|header| header.sid)));
             }
