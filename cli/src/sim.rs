@@ -13,7 +13,9 @@ use sheath_daemon::config::{Settings, Snmp};
 use sheath_daemon::files::print;
 use sheath_daemon::host::{self, Cores};
 use sheath_daemon::snmp::{Datagram, Endpoint, Response};
-use sheath_lab::{Booting, Connection, Fleet, Load, MAX_MODEMS, MacSoftware, Ports, Site, exercise, wiring};
+use sheath_lab::{
+    Booting, Connection, Fleet, Load, MAX_MODEMS, MacSoftware, Ports, SKEW, Site, exercise, topology,
+};
 use sheath_modem::traffic::Sizes;
 use sheath_modem::{Framing, Impairment, Misbehaviour};
 use sheath_snmp::Engine;
@@ -24,7 +26,7 @@ use crate::values::{interval, parse_seconds};
 
 #[derive(clap::Args)]
 pub(crate) struct Options {
-    /// The daemon's configuration, for its addresses, session IDs, lifetimes and shared secret.
+    /// The daemon's configuration, for its addresses, channels, sessions, lifetimes and shared secret.
     #[arg(long, value_name = "FILE")]
     config: PathBuf,
     /// The domain to join. By default, the first.
@@ -88,6 +90,12 @@ pub(crate) struct Options {
     /// While traffic runs, one more modem loses power and boots again this often.
     #[arg(long, value_name = "S", value_parser = parse_seconds, requires = "boot")]
     reboot_every: Option<f64>,
+    /// While traffic runs, the stand-in takes the last channel each way out of service this often, or puts it back.
+    #[arg(long, value_name = "S", value_parser = parse_seconds, requires = "mac")]
+    regroup_every: Option<f64>,
+    /// How much slower the slowest channel is than the fastest, in each direction. Modems wait 18 ms for a late frame.
+    #[arg(long, value_name = "MS", default_value_t = SKEW, value_parser = clap::value_parser!(u64).range(0..=63))]
+    skew: u64,
     /// Serve each modem's MIBs here, to the configuration's communities and users, as `community@MAC` or v3 context MAC.
     #[arg(long, value_name = "ADDRESS:PORT")]
     snmp: Option<SocketAddr>,
@@ -107,6 +115,12 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     if options.boot && devices.mac_port.is_none() {
         return Err(Failure::usage(
             "--boot needs a domain with a mac_port, since MAC software answers ranging",
+        ));
+    }
+    let group = &devices.group;
+    if group.downstream.is_empty() || group.upstream.is_empty() {
+        return Err(Failure::usage(
+            "the domain needs a downstream channel and a uepi_id in the configuration",
         ));
     }
     let fleet = Fleet {
@@ -140,7 +154,7 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     let [network, mac] = [&network, &mac]
         .map(|device| device.as_ref().map(|device| open(device, MAX_FRAME + vlan::TAG_LEN)).transpose());
     let ports = Ports {
-        cable: open(&cable, domain.link.mtu + l2tp::ETHERNET_LEN)?,
+        cable: open(&cable, domain.link.mtu + l2tp::ETHERNET_LEN + group.vlan.map_or(0, |_| vlan::TAG_LEN))?,
         network: network?,
         vlan: devices.vlan,
         lans: lans.iter().map(|device| open(device, MAX_FRAME + vlan::TAG_LEN)).collect::<Result<_, _>>()?,
@@ -151,12 +165,15 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     let load = Load { sizes: options.sizes.clone(), rate: options.rate, block_every: options.block_every };
     let eae = domain.privacy.eae || settings.admission.eae != EaePolicy::Off;
     let booting = Booting {
-        mac_software: mac?.map(|port| (MacSoftware::new(domain.if_index, domain.link.mac, eae), port)),
+        mac_software: mac?
+            .map(|port| (MacSoftware::new(domain.if_index, domain.link.mac, group.clone(), eae), port)),
         server: None,
         reboot_interval: options.reboot_every.and_then(interval),
+        regroup_interval: options.regroup_every.and_then(interval),
     };
+    let topology = topology(domain, group, options.skew);
     let mut sites =
-        [Site::new((wiring(domain), impairment), modems, ports, 0, &load, options.boot.then_some(booting))];
+        [Site::new((topology, impairment), modems, ports, 0, &load, options.boot.then_some(booting))];
     let outcome = exercise(&mut sites, options.seconds, &stop, |mut turn| {
         if let (Some(agent), Ok(datagram)) = (&mut agent, datagrams.try_recv()) {
             agent.handle(datagram, &mut turn.contexts()).into_iter().for_each(Response::send);

@@ -6,11 +6,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver};
 use std::time::Duration;
 
-use dpdk::Port;
+use dpdk::{Device, Port};
 use openssl::pkey::Private;
 use openssl::rsa::Rsa;
 use sheath_control::config::{Admission, Config, EaePolicy};
-use sheath_daemon::config::{Fixed, Metrics, Settings, Snmp};
+use sheath_daemon::config::{Devices, Fixed, Metrics, Settings, Snmp};
 use sheath_daemon::host::{self, Cores};
 use sheath_daemon::{Daemon, Failure, open_store};
 use sheath_dataplane::cipher::Kernel;
@@ -21,11 +21,12 @@ use sheath_wire::mic::{Algorithm, Method};
 use sheath_wire::packet::TCP;
 use sheath_wire::{GroupId, MAX_FRAME, Sid, Suite};
 
+use crate::channels::{SKEW, topology};
 use crate::exercise::exercise;
 use crate::file::modem_file;
 use crate::fleet::{FRAMINGS, modem_settings};
 use crate::generation::generation;
-use crate::head_end::{HeadEnd, wiring};
+use crate::head_end::HeadEnd;
 use crate::mac_software::MacSoftware;
 use crate::outcome::Outcome;
 use crate::progress::certificate_bar;
@@ -37,6 +38,9 @@ const MODEMS_PER_DOMAIN: usize = 8000;
 const MTU: usize = 1900;
 const SIZES: &str = "64:5,84:10,256:10,1280:60,1518:10,2004:5";
 const BLOCK_EVERY: u32 = 20;
+const CHANNELS: (u8, u8) = (8, 4);
+/// The modems share their thread with the control plane, so a segment can be far later than any channel makes it.
+const REORDER_MS: u16 = 1000;
 const SNMP_PORT: u16 = 1161;
 
 /// The options of `sheath demo`.
@@ -76,8 +80,11 @@ impl Demo {
         };
         let (control, mut sites, mut ports, mut first_host) =
             (&settings.provisions.config, Vec::new(), Vec::new(), 0);
-        for (domain, (modems, server)) in
-            control.domains.iter().zip(modems(self.modems, control, &pki, &long_keys, &stop)?)
+        for ((domain, Devices { group, .. }), (modems, server)) in control
+            .domains
+            .iter()
+            .zip(&settings.fixed.devices)
+            .zip(modems(self.modems, control, &pki, &long_keys, &stop)?)
         {
             let pairs = |side, queues| {
                 Port::ring_pairs(eal, &format!("{side}{}", domain.if_index), MAX_FRAME, queues)
@@ -94,13 +101,15 @@ impl Demo {
                 monitors: Vec::new(),
             });
             let far_ports = Ports { cable: plant, network: Some(router), vlan: None, lans: Vec::new() };
+            let software = MacSoftware::new(domain.if_index, domain.link.mac, group.clone(), true);
             let booting = Booting {
-                mac_software: Some((MacSoftware::new(domain.if_index, domain.link.mac, true), far_mac_port)),
+                mac_software: Some((software, far_mac_port)),
                 server: Some(server),
                 reboot_interval: self.reboot_interval,
+                regroup_interval: None,
             };
             sites.push(Site::new(
-                (wiring(domain), Default::default()),
+                (topology(domain, group, SKEW), Default::default()),
                 modems,
                 far_ports,
                 first_host,
@@ -127,6 +136,9 @@ impl Demo {
         let mut head_end = HeadEnd {
             domains: self.domains() as u8,
             mtu: MTU,
+            channels: CHANNELS,
+            frames_per_packet: 4,
+            reorder_ms: REORDER_MS,
             asks_for_next_hop: true,
             has_mac_software: true,
             shared_secret: Some(rand::random::<[u8; 16]>().into()),
@@ -137,6 +149,11 @@ impl Demo {
         head_end.filters.0 = GroupId::try_from(10).map_err(Failure::failed)?;
         head_end.filters.1.values_mut().for_each(|rule| rule.protocol = Some(TCP));
         let memory = (128 + 96 * usize::from(head_end.domains)).to_string();
+        // Its ports are made in this process, so these devices are never opened.
+        let devices = |domain| {
+            let (ring, group) = (Device::new("net_ring"), head_end.group(domain));
+            Devices { network: ring.clone(), vlan: None, cable: ring, mac_port: None, group }
+        };
         let fixed = Fixed {
             state_dir: None,
             key_state_dir: None,
@@ -145,7 +162,7 @@ impl Demo {
             worker_cores: Vec::new(),
             kernel: self.kernel,
             max_hosts: head_end.max_hosts,
-            devices: Vec::new(),
+            devices: head_end.domain_configs().iter().map(devices).collect(),
             metrics: self.metrics.map(|listen| Metrics { listen, per_modem: false }),
         };
         let mut provisions = head_end.provisions(pki)?;

@@ -81,7 +81,7 @@ pub fn exercise(
         let patience = if is_stopped() { DRAIN_PATIENCE } else { ONLINE_PATIENCE };
         let is_drained =
             seen.lost == 0 && seen.seconds > 0.05 || draining.exceeds(now, seen.lost, DRAIN_PATIENCE);
-        is_drained && (!seen.is_rebooting || seen.seconds * 1000.0 > patience as f64)
+        is_drained && (!seen.is_changing || seen.seconds * 1000.0 > patience as f64)
     })?;
     let Outcome { seconds, downstream_mbps, upstream_mbps, .. } = busy;
     Ok(Outcome {

@@ -6,6 +6,7 @@ use std::net::Ipv4Addr;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use sheath_control::certs::{Certificate, Source, Trust, TrustStore};
+use sheath_control::channels::ServiceGroup;
 use sheath_control::config::{Config, DomainConfig, PrivacyPolicy, SubscriberDefaults};
 use sheath_control::provisioning::{Manager, Provisions, Store};
 use sheath_control::{Cmts, Now};
@@ -15,19 +16,21 @@ use sheath_dataplane::cipher::Kernel;
 use sheath_dataplane::classifier::{Action, Rule, RuleIndex, Rules};
 use sheath_dataplane::pipeline::Link;
 use sheath_dataplane::tables::{self, Layout, Reader};
-use sheath_modem::Wiring;
 use sheath_modem::pki::TestPki;
 use sheath_modem::traffic::BLOCKED_PORT;
 use sheath_wire::{GroupId, MacAddr, Suite};
 
-/// The Remote PHY device's address, unless the configuration states one.
-pub const PLANT_MAC: MacAddr = MacAddr([2, 0xdd, 0, 0, 0, 1]);
+use crate::channels::{PLANT_MAC, service_group};
 
 /// Domains are numbered from 1, and differ only in their addresses.
 #[derive(Clone)]
 pub struct HeadEnd {
     pub domains: u8,
     pub mtu: usize,
+    /// How many downstream and upstream channels each has.
+    pub channels: (u8, u8),
+    pub frames_per_packet: u8,
+    pub reorder_ms: u16,
     /// Otherwise it is configured, and no ARP is needed.
     pub asks_for_next_hop: bool,
     /// Otherwise it answers registration itself.
@@ -47,6 +50,9 @@ impl Default for HeadEnd {
         Self {
             domains: 1,
             mtu: 1500,
+            channels: (1, 1),
+            frames_per_packet: 1,
+            reorder_ms: 20,
             asks_for_next_hop: false,
             has_mac_software: false,
             privacy: PrivacyPolicy { suites: Suite::ALL.into(), ..PrivacyPolicy::default() },
@@ -69,6 +75,12 @@ impl HeadEnd {
             privacy: self.privacy.clone(),
         };
         (1..=self.domains).map(domain).collect()
+    }
+
+    pub fn group(&self, domain: &DomainConfig) -> ServiceGroup {
+        let mut group = service_group(&domain.link, self.channels);
+        (group.frames_per_packet, group.reorder_ms) = (self.frames_per_packet, self.reorder_ms);
+        group
     }
 
     /// What its configuration file would say. It trusts the root of `pki`.
@@ -101,13 +113,16 @@ impl HeadEnd {
             Layout { domains: self.domains.into(), workers, max_hosts: self.max_hosts, kernel: self.kernel };
         let (provisions, (writer, readers)) =
             (self.provisions(pki)?, tables::create(layout).map_err(Failure::usage)?);
-        let cmts = Cmts::new(
+        let mut cmts = Cmts::new(
             provisions.config.clone(),
             TrustStore::default(),
             writer,
             StdRng::seed_from_u64(1),
             now,
         );
+        for domain in &provisions.config.domains {
+            cmts.set_service_group(domain.if_index, self.group(domain)).map_err(Failure::usage)?;
+        }
         let mut manager = Manager::new(cmts, Store::in_memory().map_err(Failure::failed)?);
         manager.load(provisions).map_err(Failure::failed)?;
         Ok((manager, readers))
@@ -123,19 +138,6 @@ pub const fn link(number: u8, mtu: usize) -> Link {
         depi_id: 4097,
         uepi_id: 4098,
         mtu,
-    }
-}
-
-/// The far end of a domain's pseudowires.
-pub fn wiring(domain: &DomainConfig) -> Wiring {
-    let link = domain.link;
-    let (downstream, upstream) = (link.downstream_session(), link.upstream_session());
-    Wiring {
-        mac: domain.remote_mac.unwrap_or(PLANT_MAC),
-        cmts_mac: link.mac,
-        downstream,
-        upstream,
-        mtu: link.mtu,
     }
 }
 

@@ -7,7 +7,8 @@ use sheath_dataplane::tables::Reader;
 use sheath_modem::Plant;
 use sheath_modem::pki::TestPki;
 
-use crate::head_end::{HeadEnd, wiring};
+use crate::channels::{SKEW, topology};
+use crate::head_end::HeadEnd;
 
 type Packets = Vec<Vec<u8>>;
 
@@ -26,7 +27,7 @@ impl HeapRig {
         let ((manager, mut readers), domain) = (head_end.start(pki, 1, now)?, &head_end.domain_configs()[0]);
         Ok(Self {
             control: Control::new(manager),
-            plant: Plant::new(wiring(domain), Default::default()),
+            plant: Plant::with_topology(topology(domain, &head_end.group(domain), SKEW), Default::default()),
             now,
             reader: readers.remove(0),
             downstream: Downstream::new(domain.link, head_end.kernel).map_err(Failure::usage)?,

@@ -6,6 +6,8 @@
 //! These items may change in any release.
 #![forbid(unsafe_code)]
 
+mod bonding;
+mod channels;
 mod control_socket;
 mod demo;
 mod exercise;
@@ -19,17 +21,20 @@ mod outcome;
 pub mod pki;
 mod progress;
 mod reboots;
+mod regroupings;
 pub mod rings;
 mod server;
 mod site;
 mod stall;
 
+pub use bonding::bond;
+pub use channels::{PLANT_MAC, SKEW, topology, wiring};
 pub use control_socket::{Connection, ControlSocket};
 pub use demo::Demo;
 pub use exercise::{Turn, exercise};
 pub use file::modem_file;
 pub use fleet::{FRAMINGS, Fleet, MAX_MODEMS};
-pub use head_end::{HeadEnd, PLANT_MAC, blocking_rule, link, wiring};
+pub use head_end::{HeadEnd, blocking_rule, link};
 pub use heap::HeapRig;
 pub use mac_software::MacSoftware;
 pub use outcome::Outcome;

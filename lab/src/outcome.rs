@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 use sheath_daemon::Failure;
-use sheath_modem::Modem;
 use sheath_modem::traffic::Tally;
+use sheath_modem::{ChannelCounters, Modem};
 
 use crate::site::Site;
 
@@ -40,8 +40,26 @@ pub struct Outcome {
     pub(crate) transactions: u64,
     /// How many of the modems that are offline last started over for each reason.
     pub(crate) setbacks: BTreeMap<String, usize>,
+    /// Modems that are online with several downstream channels, and with several upstream ones.
+    pub(crate) bonded_downstream: usize,
+    pub(crate) bonded_upstream: usize,
+    /// The frames on each downstream channel, over all domains.
+    pub(crate) channel_frames: BTreeMap<u8, u64>,
+    /// Frames that a modem held until an earlier one had come.
+    pub(crate) resequenced: u64,
+    /// Frames that a modem discarded for their sequence number.
+    pub(crate) out_of_range: u64,
+    /// Times that a modem saw its sequence begin again, as after a restart of the CMTS.
+    pub(crate) sequence_changes: u64,
+    /// Frames that a modem dropped for lack of a known DSID.
+    pub(crate) unknown_dsid: u64,
+    /// Breaks in the sequence of a downstream session or channel.
+    pub(crate) sequence_gaps: u64,
+    /// Times that channels were taken out of service, or put back.
+    pub(crate) regroupings: u64,
+    /// A modem is rebooting, or channels are being changed.
     #[serde(skip)]
-    pub(crate) is_rebooting: bool,
+    pub(crate) is_changing: bool,
 }
 
 impl Outcome {
@@ -66,6 +84,12 @@ impl Outcome {
             records().filter(|record| record.boot_time.is_none()).filter_map(|record| record.setback)
         {
             *setbacks.entry(setback.to_string()).or_default() += 1;
+        }
+        let (channels, mut channel_frames) =
+            (Vec::from_iter(sites.iter().map(Site::channel_counters)), BTreeMap::new());
+        let on_channels = |field: fn(&ChannelCounters) -> u64| channels.iter().map(field).sum();
+        for (&channel, frames) in channels.iter().flat_map(|counters| &counters.frames) {
+            *channel_frames.entry(channel).or_default() += frames;
         }
         Self {
             modems: sites.iter().flat_map(Site::honest).count(),
@@ -93,7 +117,17 @@ impl Outcome {
             boot_retries: records().map(|record| record.retries).sum(),
             transactions: records().map(|record| record.transactions).sum(),
             setbacks,
-            is_rebooting: reboots().any(|reboots| reboots.is_booting()),
+            bonded_downstream: online().filter(|modem| modem.channels().len() > 1).count(),
+            bonded_upstream: online().filter(|modem| modem.lanes(modem.sid()).len() > 1).count(),
+            channel_frames,
+            resequenced: on_channels(|it| it.resequencing.held),
+            out_of_range: on_channels(|it| it.resequencing.out_of_range),
+            sequence_changes: on_channels(|it| it.resequencing.changes),
+            unknown_dsid: on_channels(|it| it.unknown_dsid),
+            sequence_gaps: on_channels(|it| it.packet_gaps + it.channel_gaps),
+            regroupings: sites.iter().map(Site::regroupings).sum(),
+            is_changing: reboots().any(|reboots| reboots.is_booting())
+                || sites.iter().any(Site::is_regrouping),
             ..Self::default()
         }
     }
@@ -113,6 +147,12 @@ impl Outcome {
             ("Lost", self.lost.to_string()),
             ("Mismatches", self.mismatches.to_string()),
         ];
+        if self.bonded_downstream + self.bonded_upstream > 0 {
+            let Self { bonded_downstream: down, bonded_upstream: up, resequenced, .. } = self;
+            let text =
+                format!("{down} downstream and {up} upstream; they put {resequenced} frames back in order");
+            rows.insert(1, ("Bonded modems", text));
+        }
         if self.reboots > 0 {
             let slowest = self.slowest_reboot_seconds * 1000.0;
             rows.insert(1, ("Reboots", format!("{}, each back within {slowest:.0} ms", self.reboots)));

@@ -32,6 +32,10 @@ impl Reboots {
         Self { interval, ..Self::default() }
     }
 
+    pub(crate) fn is_under_way(&self) -> bool {
+        self.current.is_some()
+    }
+
     pub(crate) fn is_booting(&self) -> bool {
         matches!(self.current, Some((_, Phase::Booting)))
     }

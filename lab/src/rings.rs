@@ -10,7 +10,8 @@ use sheath_modem::Plant;
 use sheath_modem::pki::TestPki;
 use sheath_wire::MAX_FRAME;
 
-use crate::head_end::{HeadEnd, wiring};
+use crate::channels::{SKEW, topology};
+use crate::head_end::HeadEnd;
 
 pub struct RingRig {
     pub cmts: Cmts,
@@ -51,7 +52,8 @@ impl RingRig {
             let ((network, router), (cable, phy)) = (ports.remove(0), ports.remove(0));
             let lanes = Lane::pair(index, domain.link, head_end.kernel, [network, cable], None);
             hands[index % workers].extend(lanes.map_err(Failure::usage)?);
-            let plant = Plant::new(wiring(domain), Default::default());
+            let plant =
+                Plant::with_topology(topology(domain, &head_end.group(domain), SKEW), Default::default());
             domains.push(Surroundings { router, phy, plant, first: index * room });
         }
         let (manager, readers) = head_end.start(pki, workers, now)?;

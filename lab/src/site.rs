@@ -6,13 +6,14 @@ use dpdk::{Mbuf, Port};
 use serde_json::Value;
 use sheath_daemon::Failure;
 use sheath_modem::traffic::{Sizes, Stream, Tally};
-use sheath_modem::{Config, Delivery, Framing, Impairment, Millis, Modem, Plant, Wiring};
+use sheath_modem::{ChannelCounters, Config, Delivery, Framing, Impairment, Millis, Modem, Plant, Topology};
 use sheath_wire::{MacAddr, vlan};
 
 use crate::control_socket::ControlSocket;
 use crate::generation::generation;
 use crate::mac_software::MacSoftware;
 use crate::reboots::Reboots;
+use crate::regroupings::Regroupings;
 use crate::server::Server;
 use crate::stall::Stall;
 
@@ -31,6 +32,9 @@ const ROGUE_INTERVAL: Millis = 100;
 /// The packets that may wait for a port.
 const BACKLOG: usize = 1024;
 const DSID: u32 = 0x1_0001;
+/// While packets keep coming, the most that the downstream clock moves in a turn, and the furthest that it falls behind.
+const CLOCK_STEP: Millis = 4;
+const CLOCK_LAG: Millis = 500;
 
 /// The traffic to offer.
 #[derive(Clone)]
@@ -69,6 +73,7 @@ pub struct Ports {
 }
 
 /// What a site has if its modems boot as real ones do.
+#[derive(Default)]
 pub struct Booting {
     /// With its end of the mac port. Without it, other MAC software must serve the domain.
     pub mac_software: Option<(MacSoftware, Port)>,
@@ -76,6 +81,8 @@ pub struct Booting {
     pub server: Option<Server>,
     /// While traffic runs, one more modem loses power this often.
     pub reboot_interval: Option<Millis>,
+    /// While traffic runs, the MAC software takes a channel each way out of service this often, or puts it back.
+    pub regroup_interval: Option<Millis>,
 }
 
 pub struct Site {
@@ -90,6 +97,9 @@ pub struct Site {
     mac_software: Option<(MacSoftware, Link)>,
     server: Option<Server>,
     reboots: Reboots,
+    regroupings: Regroupings,
+    /// The time on the downstream channels.
+    downstream_clock: Millis,
     /// A modem that has rebooted, and is due a new flow and a DSID from the MAC software.
     returned: Option<MacAddr>,
     rate: Option<u64>,
@@ -105,7 +115,7 @@ pub struct Site {
 impl Site {
     /// Hosts are numbered from `first_host`.
     pub fn new(
-        (wiring, impairment): (Wiring, Impairment),
+        (mut topology, impairment): (Topology, Impairment),
         mut modems: Vec<Config>,
         Ports { cable, network, vlan, lans }: Ports,
         first_host: usize,
@@ -124,16 +134,18 @@ impl Site {
             Flow { stream, next_modem: 0, written_off: 0, stall: Stall::default() }
         };
         let rogue = Stream::new(true, first_host + honest, modems.len() - honest, load.sizes.clone(), None);
-        let (link, mut plant) =
-            (|port| Link { port, vlan: None, unsent: Vec::new() }, Plant::new(wiring, impairment));
+        let Booting { mac_software, server, reboot_interval, regroup_interval } = booting.unwrap_or_default();
+        let regroupings = Regroupings::new(regroup_interval, &mut topology);
+        let (link, mut plant) = (
+            |port| Link { port, vlan: None, unsent: Vec::new() },
+            Plant::with_topology(topology, impairment),
+        );
         for (config, generation) in modems.into_iter().zip(&generations) {
             match *generation {
                 Some(generation) => plant.add_booting(config, generation),
                 None => plant.add(config),
             };
         }
-        let Booting { mac_software, server, reboot_interval } =
-            booting.unwrap_or(Booting { mac_software: None, server: None, reboot_interval: None });
         Self {
             plant,
             honest,
@@ -145,6 +157,8 @@ impl Site {
             mac_software: mac_software.map(|(software, port)| (software, link(port))),
             server,
             reboots: Reboots::new(reboot_interval),
+            regroupings,
+            downstream_clock: 0,
             returned: None,
             rate: load.rate,
             sending_since: None,
@@ -172,6 +186,18 @@ impl Site {
         &self.reboots
     }
 
+    pub(crate) fn regroupings(&self) -> u64 {
+        self.regroupings.count
+    }
+
+    pub(crate) fn is_regrouping(&self) -> bool {
+        self.mac_software.as_ref().is_some_and(|(software, _)| software.is_regrouping())
+    }
+
+    pub(crate) fn channel_counters(&self) -> ChannelCounters {
+        self.plant.channel_counters()
+    }
+
     pub(crate) fn downstream(&self) -> Tally {
         self.downstream.stream.tally()
     }
@@ -197,8 +223,14 @@ impl Site {
         if self.mac_software.is_none() || self.plant.is_described() {
             self.power_on(now);
         }
+        // A DBC that was meant for a modem before it lost power must not reach it afterwards.
+        let is_rebooting = self.reboots.is_booting() || sending && self.reboots.is_under_way();
+        if let Some((software, _)) = self.mac_software.as_mut().filter(|_| !is_rebooting) {
+            self.regroupings.poll(now, sending, software);
+        }
+        let may_reboot = sending && !self.is_regrouping();
         let traffic = self.network.as_ref().map(|_| [&self.upstream.stream, &self.downstream.stream]);
-        if let Some(modem) = self.reboots.poll(now, sending, (&mut self.plant, self.honest), traffic) {
+        if let Some(modem) = self.reboots.poll(now, may_reboot, (&mut self.plant, self.honest), traffic) {
             self.returned = Some(self.plant.modem(modem).mac());
         }
         if sending && self.network.is_some() && self.cable.unsent.is_empty() {
@@ -250,7 +282,13 @@ impl Site {
             Some(lan) => lan.queue(arrival.frame),
             None => self.downstream.stream.check(arrival.frame, Some(arrival.modem), !arrival.encrypted),
         };
-        self.received.drain(..).for_each(|packet| self.plant.handle_packet(now, packet.bytes(), &mut check));
+        // This thread may stall between two packets that came together, and no modem should take that for skew.
+        let stepped = (self.downstream_clock + CLOCK_STEP).clamp(now.saturating_sub(CLOCK_LAG), now);
+        self.downstream_clock = if busy { stepped } else { now };
+        for packet in self.received.drain(..) {
+            self.plant.handle_packet(self.downstream_clock, packet.bytes(), &mut check);
+        }
+        self.plant.deliver_due(self.downstream_clock, &mut check);
         for (modem, lan) in self.lans.iter_mut().enumerate().filter(|_| self.cable.unsent.is_empty()) {
             lan.port.receiver.receive(&mut self.received);
             let (sid, frames) =
@@ -320,11 +358,22 @@ impl Site {
 
     fn send_downstream(&mut self, now: Millis, elapsed: Millis) -> bool {
         let Some(network) = self.network.as_mut().filter(|link| link.unsent.is_empty()) else { return false };
-        for _ in 0..self.downstream.allowance(now, elapsed, self.rate).min(self.honest as u64) {
-            // The CMTS knows a host only once it has heard from it.
+        let mut allowance = self.downstream.allowance(now, elapsed, self.rate);
+        for _ in 0..self.honest {
+            if allowance == 0 {
+                break;
+            }
             let index = self.downstream.next_turn(self.honest);
-            if self.upstream.stream.has_reached(index) && self.reboots.may_send_down(index) {
-                network.queue(&self.downstream.stream.next_frame(index));
+            // Only frames that are close together can overtake each other on a modem's channels.
+            let count = allowance.min(if self.plant.modem(index).channels().len() > 1 { 3 } else { 1 });
+            allowance -= count;
+            // A numbered frame could overtake one from just before the modem was bonded.
+            let mac = self.plant.modem(index).mac();
+            let is_settled =
+                self.mac_software.as_ref().is_none_or(|(software, _)| !software.is_registering(mac));
+            // The CMTS knows a host only once it has heard from it.
+            if self.upstream.stream.has_reached(index) && self.reboots.may_send_down(index) && is_settled {
+                (0..count).for_each(|_| network.queue(&self.downstream.stream.next_frame(index)));
             }
         }
         !network.unsent.is_empty()

@@ -78,9 +78,12 @@ pub(super) struct Pseudowire {
 #[derive(Default)]
 struct Flow {
     next_sequence: Option<u16>,
-    /// The frame or the burst in progress under each tag, with the burst's SID.
-    units: BTreeMap<u8, Option<(Vec<u8>, Option<Sid>)>>,
+    /// The frame or the burst in progress under each tag.
+    units: BTreeMap<u8, Option<Unit>>,
 }
+
+/// Its bytes so far, and a burst's SID.
+type Unit = (Vec<u8>, Option<Sid>);
 
 impl Pseudowire {
     pub(super) fn take(&mut self, sublayer: &[u8]) {

@@ -20,6 +20,12 @@ fn three_hundred_modems_pass_checked_traffic_on_each_kernel() {
             "{summary}"
         );
         assert_eq!(summary["filtered"], summary["sent_to_block"]);
+        // Of every 16 modems, 6 are of DOCSIS 1.1, and 4 send segments.
+        let count = |name: &str| summary[name].as_u64().unwrap();
+        let bonding = ["bonded_downstream", "bonded_upstream", "lost", "out_of_range", "sequence_gaps"];
+        assert_eq!(bonding.map(count), [184, 74, 0, 0, 0], "{summary}");
+        let channels = summary["channel_frames"].as_object().unwrap();
+        assert!(count("resequenced") > 0 && channels.len() == 8, "{summary}");
     }
 }
 

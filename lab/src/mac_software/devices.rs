@@ -6,18 +6,26 @@ use serde_json::Value;
 use sheath_wire::registration::Request;
 use sheath_wire::{MacAddr, Said, Sid};
 
+use super::assignment::{Abilities, Assignment};
+
+/// With this many numbers in use, a flow gets one SID for all its channels.
+const CROWD: usize = 2048;
+
 /// Several devices may have one MAC address: a modem, the same after a restart, and clones.
 pub(super) type Id = u64;
 
 #[derive(Clone, Default)]
 pub(super) struct Device {
     pub(super) mac: MacAddr,
-    /// As Sheath has them.
-    pub(super) sids: Vec<Sid>,
+    /// As Sheath has it.
+    pub(super) assigned: Assignment,
+    /// What its REG-RSP gave it, until it has acknowledged that.
+    pub(super) promised: Option<Assignment>,
+    /// The downstream and the upstream channel that it ranged on.
+    pub(super) home: (u8, u8),
     /// `None` before DOCSIS 3.0, where it is the primary SID.
     pub(super) said: Option<Said>,
-    /// Whether its SIDs are given in SID clusters.
-    pub(super) has_clusters: bool,
+    pub(super) abilities: Abilities,
     /// Kept until its REG-ACK.
     temporary: Option<Sid>,
     /// All that it has taken from the pool.
@@ -32,7 +40,9 @@ impl Device {
         let said = serde_json::from_value::<Said>(row["said"].clone()).ok();
         let sids: Vec<Sid> = serde_json::from_value(row["sids"].clone()).ok()?;
         let (mac, primary) = (row["mac"].as_str()?.parse().ok()?, *sids.first()?);
-        Some(Self { mac, said: said.filter(|&said| said != primary.into()), sids, ..Self::default() })
+        let flows = sids.into_iter().map(|sid| vec![(0, sid)]).collect();
+        let assigned = Assignment { flows, ..Assignment::default() };
+        Some(Self { mac, said: said.filter(|&said| said != primary.into()), assigned, ..Self::default() })
     }
 
     pub(super) fn is_registered(&self) -> bool {
@@ -40,7 +50,7 @@ impl Device {
     }
 
     fn in_use(&self) -> impl Iterator<Item = Sid> {
-        self.sids.iter().copied().chain(self.temporary).chain(self.said.map(Sid::from))
+        self.assigned.sids().into_iter().chain(self.temporary).chain(self.said.map(Sid::from))
     }
 }
 
@@ -63,16 +73,25 @@ impl Devices {
         self.all.get_mut(&id)
     }
 
+    pub(super) fn ids(&self) -> Vec<Id> {
+        self.all.keys().copied().collect()
+    }
+
+    pub(super) fn is_crowded(&self) -> bool {
+        self.owners.len() >= CROWD
+    }
+
     /// The device that one of Sheath's events or rows is about.
     pub(super) fn find(&self, row: &Value) -> Option<Id> {
-        let Device { mac, sids, .. } = Device::listed(row)?;
-        let is_it = |own: &Device| own.mac == mac && own.sids.contains(&sids[0]);
-        self.owners.get(&sids[0]).copied().filter(|id| self.all.get(id).is_some_and(is_it))
+        let Device { mac, assigned, .. } = Device::listed(row)?;
+        let sid = assigned.primary_sid()?;
+        let is_it = |own: &Device| own.mac == mac && own.assigned.sids().contains(&sid);
+        self.owners.get(&sid).copied().filter(|id| self.all.get(id).is_some_and(is_it))
     }
 
     /// A new device and its temporary SID. `None` if the numbers have run out.
-    pub(super) fn add(&mut self, mac: MacAddr, needs_said: bool) -> Option<(Id, Sid)> {
-        let id = self.insert(Device { mac, ..Device::default() });
+    pub(super) fn add(&mut self, mac: MacAddr, home: (u8, u8), needs_said: bool) -> Option<(Id, Sid)> {
+        let id = self.insert(Device { mac, home, ..Device::default() });
         let (temporary, said) = (self.take_number(id), needs_said.then(|| self.take_number(id)));
         let Some(sid) = temporary.filter(|_| said != Some(None)) else {
             self.free_unused(id);
@@ -113,14 +132,14 @@ impl Devices {
     }
 
     pub(super) fn remove(&mut self, id: Id) -> Option<()> {
-        self.all.get_mut(&id)?.sids.clear();
+        self.all.get_mut(&id)?.assigned.flows.clear();
         self.free_unused(id)
     }
 
     /// Returns a device's spare numbers to the pool. One that Sheath does not have is forgotten.
     pub(super) fn free_unused(&mut self, id: Id) -> Option<()> {
         let device = self.all.get_mut(&id)?;
-        let in_use: Vec<Sid> = device.in_use().filter(|_| !device.sids.is_empty()).collect();
+        let in_use: Vec<Sid> = device.in_use().filter(|_| !device.assigned.flows.is_empty()).collect();
         for number in device.numbers.extract_if(.., |number| !in_use.contains(number)) {
             self.owners.remove(&number);
         }
@@ -131,10 +150,11 @@ impl Devices {
     pub(super) fn reconcile(&mut self, modems: &[Value], multicast: impl Iterator<Item = Said>) {
         let listed = modems.iter().flat_map(|row| [&row["sids"], &row["claims"]]).filter_map(Value::as_array);
         let listed: BTreeSet<u64> = listed.flatten().filter_map(Value::as_u64).collect();
-        self.all.retain(|_, device| device.sids.iter().any(|sid| listed.contains(&sid.get().into())));
+        self.all
+            .retain(|_, device| device.assigned.sids().iter().any(|sid| listed.contains(&sid.get().into())));
         self.owners.retain(|_, id| self.all.contains_key(id));
         for mut device in modems.iter().filter_map(Device::listed) {
-            if !self.owners.contains_key(&device.sids[0]) {
+            if device.assigned.primary_sid().is_some_and(|sid| !self.owners.contains_key(&sid)) {
                 device.numbers = device.in_use().collect();
                 self.insert(device);
             }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use sheath_modem::Millis;
 use sheath_wire::checksum::CRC_LEN;
 use sheath_wire::management::{DBC_RSP, DSA_RSP, Management, REG_ACK};
-use sheath_wire::{MacAddr, Sid};
+use sheath_wire::{MacAddr, Sid, vlan};
 
 use super::devices::Id;
 
@@ -13,12 +13,16 @@ const RETRIES: u8 = 3;
 
 /// A management message type and a body.
 type Message = (u8, Vec<u8>);
+/// With the downstream channel to use, unless Sheath is to choose.
+type Destination = (MacAddr, Option<u8>);
 
 #[derive(Clone, Copy)]
 pub(super) enum Purpose {
     Registration,
     Flow(Sid),
     Bonding,
+    /// To other channels.
+    Move,
 }
 
 impl Purpose {
@@ -27,13 +31,14 @@ impl Purpose {
         match self {
             Self::Registration => (REG_ACK, 3000),
             Self::Flow(_) => (DSA_RSP, 1000),
-            Self::Bonding => (DBC_RSP, 1000),
+            Self::Bonding | Self::Move => (DBC_RSP, 1000),
         }
     }
 }
 
 struct Question {
     about: (Id, Purpose),
+    channel: Option<u8>,
     parts: Vec<Message>,
     due: Millis,
     retries: u8,
@@ -63,23 +68,43 @@ impl Outbox {
     }
 
     /// Sheath adds the DOCSIS header, the CRC and any digest.
-    pub(super) fn send(&mut self, destination: MacAddr, (message_type, body): Message) {
+    pub(super) fn send(&mut self, (destination, channel): Destination, (message_type, body): Message) {
         let mut frame = Management { destination, source: self.source, message_type, body: &body }.to_pdu();
         frame.truncate(frame.len() - CRC_LEN);
+        if let Some(channel) = channel {
+            frame.splice(..0, [0; vlan::TAG_LEN]);
+            vlan::push(&mut frame, channel.into());
+        }
         self.frames.push_back(frame);
     }
 
-    pub(super) fn ask(&mut self, now: Millis, about: (Id, Purpose), mac: MacAddr, parts: Vec<Message>) {
+    pub(super) fn ask(
+        &mut self,
+        now: Millis,
+        about: (Id, Purpose),
+        (mac, channel): Destination,
+        parts: Vec<Message>,
+    ) {
         let Some(&transaction) = parts.first().and_then(|(_, body)| body.first_chunk()) else { return };
         let (answer, wait) = about.1.answer();
-        parts.iter().for_each(|part| self.send(mac, part.clone()));
-        self.questions
-            .insert((mac, answer, transaction), Question { about, parts, due: now + wait, retries: 0 });
+        parts.iter().for_each(|part| self.send((mac, channel), part.clone()));
+        self.questions.insert(
+            (mac, answer, transaction),
+            Question { about, channel, parts, due: now + wait, retries: 0 },
+        );
     }
 
     /// What an answer is about, unless it was not awaited.
     pub(super) fn settle(&mut self, mac: MacAddr, answer: u8, transaction: [u8; 2]) -> Option<(Id, Purpose)> {
         self.questions.remove(&(mac, answer, transaction)).map(|question| question.about)
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.questions.is_empty()
+    }
+
+    pub(super) fn awaits(&self, mac: MacAddr, answer: u8) -> bool {
+        self.questions.range((mac, answer, [0; 2])..=(mac, answer, [0xff; 2])).next().is_some()
     }
 
     pub(super) fn cancel(&mut self, id: Id) {
@@ -91,7 +116,7 @@ impl Outbox {
         let overdue: Vec<_> = self.questions.extract_if(.., |_, question| question.due <= now).collect();
         let (spent, again): (Vec<_>, Vec<_>) = overdue.into_iter().partition(|(_, it)| it.retries == RETRIES);
         for (key, question) in again {
-            question.parts.iter().for_each(|part| self.send(key.0, part.clone()));
+            question.parts.iter().for_each(|part| self.send((key.0, question.channel), part.clone()));
             let (due, retries) = (now + question.about.1.answer().1, question.retries + 1);
             self.questions.insert(key, Question { due, retries, ..question });
         }

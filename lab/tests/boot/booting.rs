@@ -1,9 +1,10 @@
 //! From power-on to service, and again.
 
 use serde_json::json;
+use sheath_control::channels::ServiceGroup;
 use sheath_control::config::EaePolicy;
 use sheath_daemon::socket::Request;
-use sheath_lab::{MacSoftware, Server, modem_file};
+use sheath_lab::{MacSoftware, Server, link, modem_file};
 use sheath_modem::{Config, Generation, Misbehaviour, Setback};
 use sheath_wire::management::{REG_ACK, REG_REQ, REG_REQ_MP, REG_RSP, REG_RSP_MP, RNG_RSP};
 use sheath_wire::mic::Method;
@@ -432,7 +433,7 @@ fn mac_software_that_starts_again_works_around_the_modems_in_service() {
     let mut lab = Lab::new(EaePolicy::Ranging);
     let modems = GENERATIONS.map(|generation| lab.add(generation));
     modems[..2].iter().for_each(|&modem| lab.boot(modem));
-    lab.software = MacSoftware::new(1, CMTS, true);
+    lab.software = MacSoftware::new(1, CMTS, ServiceGroup::of(&link(1, 0)), true);
     lab.boot(modems[2]);
     assert!(lab.software.add_flow(0, &mut lab.rig.control, MacAddr([2, 0, 0, 0, 9, 9])).is_none());
     assert!(lab.add_flow(modems[0]).is_some());

@@ -7,7 +7,7 @@ use sheath_daemon::socket::Request;
 use sheath_lab::{ControlSocket, HeadEnd, HeapRig, MacSoftware, Server, link, modem_file};
 use sheath_modem::pki::{Identity, QuickKeys, TestPki};
 use sheath_modem::traffic::Stream;
-use sheath_modem::{BootRecord, Config, Framing, Generation, Millis, Modem};
+use sheath_modem::{BootRecord, Config, Delivery, Framing, Generation, Millis, Modem};
 use sheath_wire::management::Management;
 use sheath_wire::mic::{Algorithm, Method};
 use sheath_wire::settings::Settings;
@@ -51,8 +51,11 @@ pub(crate) struct Lab {
     pub(crate) seen: Vec<(Hop, Vec<u8>)>,
     /// Whether the MAC software gets its events.
     pub(crate) follows_events: bool,
-    streams: [Stream; 2],
-    from_network: Vec<Vec<u8>>,
+    /// Broadcast and multicast frames, each with the modem that passed it to its hosts.
+    pub(crate) group_frames: Vec<(usize, Vec<u8>)>,
+    /// Upstream, then downstream.
+    pub(crate) streams: [Stream; 2],
+    pub(crate) from_network: Vec<Vec<u8>>,
     from_mac: Vec<Vec<u8>>,
 }
 
@@ -111,11 +114,17 @@ impl Lab {
         rig.control.manager().cmts.set_admission(admission);
         let mut lab = Self {
             rig,
-            software: MacSoftware::new(1, CMTS, eae != EaePolicy::Off),
+            software: MacSoftware::new(
+                1,
+                CMTS,
+                head_end.group(&head_end.domain_configs()[0]),
+                eae != EaePolicy::Off,
+            ),
             server: Server::new(1),
             meddler: Box::new(|_, _| true),
             seen: Vec::new(),
             follows_events: true,
+            group_frames: Vec::new(),
             streams: [true, false].map(|up| Stream::new(up, 0, MAX_MODEMS, "64,1518".parse().unwrap(), None)),
             from_network: Vec::new(),
             from_mac: Vec::new(),
@@ -204,7 +213,11 @@ impl Lab {
     }
 
     pub(crate) fn wait(&mut self, time: Millis) {
-        let (end, step) = (self.rig.now.millis + time, (time / 1000).max(100));
+        self.wait_in_steps(time, (time / 1000).max(100));
+    }
+
+    pub(crate) fn wait_in_steps(&mut self, time: Millis, step: Millis) {
+        let end = self.rig.now.millis + time;
         while self.rig.now.millis < end {
             let millis = end.min(self.rig.now.millis + step);
             self.rig.now = Now { millis, unix: Some(UNIX + millis as i64 / 1000) };
@@ -246,11 +259,13 @@ impl Lab {
         let (frames, messages) = (self.cross(Hop::FromNetwork, frames), self.cross(Hop::FromMac, messages));
         let packets = self.rig.run_downstream(frames, messages);
         let privacy: Vec<bool> = self.rig.plant.modems().map(|modem| modem.config().privacy).collect();
-        for packet in self.cross(Hop::CableDown, packets) {
-            self.rig.plant.handle_packet(now, &packet, &mut |it| {
-                self.streams[1].check(it.frame, Some(it.modem), it.encrypted != privacy[it.modem])
-            });
-        }
+        let packets = self.cross(Hop::CableDown, packets);
+        let mut check = |it: Delivery<'_>| match MacAddr::at(it.frame, 0).is_some_and(MacAddr::is_group) {
+            true => self.group_frames.push((it.modem, it.frame.into())),
+            false => self.streams[1].check(it.frame, Some(it.modem), it.encrypted != privacy[it.modem]),
+        };
+        packets.iter().for_each(|packet| self.rig.plant.handle_packet(now, packet, &mut check));
+        self.rig.plant.deliver_due(now, &mut check);
     }
 
     fn cross(&mut self, hop: Hop, mut packets: Vec<Vec<u8>>) -> Vec<Vec<u8>> {

@@ -1,5 +1,6 @@
 //! Modems boot through Sheath's pipelines, with the stand-in MAC software and server, under a simulated clock.
 
+mod bonding;
 mod booting;
 mod garbage;
 mod harness;

@@ -36,8 +36,18 @@ fn frames(lab: &Lab) -> Vec<Vec<u8>> {
     frames
 }
 
+pub(crate) fn capture(frames: &[Vec<u8>]) -> NamedTempFile {
+    let file = NamedTempFile::new().unwrap();
+    let header = PcapHeader { datalink: DataLink::DOCSIS, ..Default::default() };
+    let mut writer = PcapWriter::with_header(&file, header).unwrap();
+    for frame in frames {
+        writer.write_packet(&PcapPacket::new(Duration::ZERO, frame.len() as u32, frame).unwrap()).unwrap();
+    }
+    file
+}
+
 /// For each frame that passes `filter`, its `fields` joined by spaces.
-fn decode(file: &NamedTempFile, filter: &str, fields: &str) -> Vec<String> {
+pub(crate) fn decode(file: &NamedTempFile, filter: &str, fields: &str) -> Vec<String> {
     let mut tshark = Command::new("tshark");
     tshark.arg("-nr").arg(file.path()).args(["-o", "udp.check_checksum:TRUE", "-Y", filter, "-T", "fields"]);
     let output = tshark.args(fields.split(' ').flat_map(|field| ["-e", field])).output().unwrap();
@@ -62,12 +72,8 @@ fn tshark_reads_each_message_of_a_boot_and_each_signed_one() {
         lab.boot(modem);
         run_all(&mut lab, modem);
     }
-    let (frames, file) = (frames(&lab), NamedTempFile::new().unwrap());
-    let header = PcapHeader { datalink: DataLink::DOCSIS, ..Default::default() };
-    let mut writer = PcapWriter::with_header(&file, header).unwrap();
-    for frame in &frames {
-        writer.write_packet(&PcapPacket::new(Duration::ZERO, frame.len() as u32, frame).unwrap()).unwrap();
-    }
+    let frames = frames(&lab);
+    let file = capture(&frames);
     let read = |filter, fields| decode(&file, filter, fields);
     assert_eq!(
         read("docsis.hcs.status == 1 && !_ws.malformed && !_ws.expert", "frame.number").len(),
