@@ -1,5 +1,6 @@
 //! `sheath-bench`: Sheath and its fastest peer, in turns on one core with the same packets and keys.
 
+mod bonding;
 mod ciphers;
 mod classify;
 mod control;
@@ -45,6 +46,7 @@ fn main() -> ExitCode {
         .into_iter()
         .chain(classify::cases())
         .chain(pipeline::cases())
+        .chain(bonding::cases())
         .chain(control::cases())
         .chain(walk::cases())
         .partition(|case| case.name.starts_with(&arguments.only));

@@ -10,7 +10,9 @@ use rand::{RngExt, SeedableRng};
 use sheath_bench::{MODEMS, Sizes};
 use sheath_control::Cmts;
 use sheath_dataplane::worker::Worker;
+use sheath_lab::SKEW;
 use sheath_lab::rings::{Surroundings, receive, send, transmit};
+use sheath_modem::Delivery;
 use sheath_modem::traffic::Stream;
 use sheath_wire::checksum::CRC_LEN;
 use sheath_wire::{Said, Suite, l2tp, psp};
@@ -67,7 +69,7 @@ fn upstream(shape: (usize, usize)) -> Pass {
     on_site(Site::online(Suite::Des56, shape), |site| upstream_pass(site, Sizes::Mix))
 }
 
-fn on_site(mut site: Site, prepare: impl FnOnce(&mut Site) -> SitePass) -> Pass {
+pub(crate) fn on_site(mut site: Site, prepare: impl FnOnce(&mut Site) -> SitePass) -> Pass {
     let mut pass = prepare(&mut site);
     Box::new(move || {
         // All of the site is kept, since the tables belong to its CMTS.
@@ -145,17 +147,17 @@ fn churn(mut cmts: Cmts, running: &Weak<()>) {
 }
 
 /// Frames in random order, each with its modem.
-fn frames(stream: &mut Stream, modems: usize) -> impl Iterator<Item = (usize, Vec<u8>)> {
+pub(crate) fn frames(stream: &mut Stream, modems: usize) -> impl Iterator<Item = (usize, Vec<u8>)> {
     let mut rng = StdRng::seed_from_u64(1);
     std::iter::repeat_with(move || rng.random_range(0..modems)).map(|modem| (modem, stream.next_frame(modem)))
 }
 
-fn stream(upstream: bool, domain: &Surroundings, sizes: Sizes) -> Stream {
+pub(crate) fn stream(upstream: bool, domain: &Surroundings, sizes: Sizes) -> Stream {
     let sizes = sizes.to_string().parse().expect("both spell sizes alike");
     Stream::new(upstream, domain.first, domain.plant.modems().len(), sizes, None)
 }
 
-fn run(worker: &mut Worker) -> Duration {
+pub(crate) fn run(worker: &mut Worker) -> Duration {
     let start = Instant::now();
     while worker.poll(NOW.millis) > 0 {}
     start.elapsed()
@@ -180,11 +182,11 @@ pub(crate) fn script(worker: &mut Worker, domain: &mut Surroundings, sizes: Size
     let (mut stream, modems) = (stream(false, domain, sizes), domain.plant.modems().len());
     send(&mut domain.router, frames(&mut stream, modems).take(PASS).map(|(_, frame)| frame));
     run(worker);
+    let mut check = |got: Delivery<'_>| stream.check(got.frame, Some(got.modem), !got.encrypted);
     for packet in receive(&mut domain.phy) {
-        domain.plant.handle_packet(NOW.millis, packet.bytes(), &mut |got| {
-            stream.check(got.frame, Some(got.modem), !got.encrypted)
-        });
+        domain.plant.handle_packet(NOW.millis, packet.bytes(), &mut check);
     }
+    domain.plant.deliver_due(NOW.millis + SKEW, &mut check);
     assert_eq!(stream.tally().arrived, PASS as u64, "the modems decrypt every frame to what was sent");
     let sketch =
         |(_, frame): (usize, Vec<u8>)| Some(Sketch { head: *frame.first_chunk()?, len: frame.len() });

@@ -11,7 +11,8 @@ use sheath_control::{Cmts, Now};
 use sheath_dataplane::classifier::Rules;
 use sheath_dataplane::worker::Worker;
 use sheath_lab::rings::{Surroundings, receive, send};
-use sheath_lab::{HeadEnd, RingRig, blocking_rule};
+use sheath_lab::{HeadEnd, RingRig, blocking_rule, bond};
+use sheath_modem::Framing;
 use sheath_modem::pki::{Identity, QuickKeys, TestPki};
 use sheath_modem::traffic::Stream;
 use sheath_wire::settings::Settings;
@@ -76,13 +77,32 @@ pub(crate) struct Cost {
     pub(crate) heap_bytes: i64,
 }
 
+/// What a site's modems and domains are like.
+#[derive(Clone, Copy)]
+struct Build {
+    suite: Suite,
+    framing: Framing,
+    /// Downstream and upstream.
+    channels: (u8, u8),
+}
+
+impl Build {
+    fn plain(suite: Suite) -> Self {
+        Self { suite, framing: Framing::Frames, channels: (1, 1) }
+    }
+}
+
+fn scratch() -> Rc<TempDir> {
+    tempfile::tempdir().expect("there is a folder for temporary files").into()
+}
+
 pub(crate) struct Site {
     pub(crate) cmts: Cmts,
     /// Domains are dealt out to them in turn.
     pub(crate) workers: Vec<Worker>,
     pub(crate) domains: Vec<Surroundings>,
     pub(crate) cost: Cost,
-    suite: Suite,
+    build: Build,
     /// Keys are saved as they are in the daemon.
     pub(crate) key_state: Rc<TempDir>,
 }
@@ -90,22 +110,16 @@ pub(crate) struct Site {
 impl Site {
     /// With room for `modems` in each domain, and none online.
     pub(crate) fn empty(suite: Suite, (domain_count, modems): (usize, usize), workers: usize) -> Self {
-        Self::start(
-            suite,
-            (domain_count, modems),
-            workers,
-            tempfile::tempdir().expect("there is a folder for temporary files").into(),
-            1,
-        )
+        Self::start(Build::plain(suite), (domain_count, modems), workers, scratch(), 1)
     }
 
     /// Another CMTS, from this one's key state and with its modems. Returns it with the time that it took to start.
     pub(crate) fn restart(self) -> (Self, Duration) {
-        let Self { cmts, workers, domains, suite, key_state, .. } = self;
+        let Self { cmts, workers, domains, build, key_state, .. } = self;
         let (shape, count) = ((domains.len(), domains[0].plant.modems().len()), workers.len());
         drop((cmts, workers));
         let start = Instant::now();
-        let mut site = Self::start(suite, shape, count, key_state, 2);
+        let mut site = Self::start(build, shape, count, key_state, 2);
         let time = start.elapsed();
         site.domains.iter_mut().zip(domains).for_each(|(new, old)| new.plant = old.plant);
         (site, time)
@@ -117,16 +131,18 @@ impl Site {
     }
 
     fn start(
-        suite: Suite,
+        build: Build,
         (domain_count, modems): (usize, usize),
         workers: usize,
         key_state: Rc<TempDir>,
         run: u32,
     ) -> Self {
-        let privacy = PrivacyPolicy { suites: vec![suite], admission_rate: u32::MAX, ..Default::default() };
+        let privacy =
+            PrivacyPolicy { suites: vec![build.suite], admission_rate: u32::MAX, ..Default::default() };
         let head_end = HeadEnd {
             domains: domain_count as u8,
             mtu: 1900,
+            channels: build.channels,
             privacy,
             filters: (GROUP, rules(0)),
             ..HeadEnd::default()
@@ -134,7 +150,7 @@ impl Site {
         let rig = RingRig::start(*EAL, &head_end, &PKI, workers, modems, NOW);
         let RingRig { mut cmts, workers, domains, .. } = rig.unwrap_or_else(|error| panic!("{error}"));
         cmts.resume(key_state.path(), Run { boot: String::new(), origin: 0, store: Vec::new(), number: run });
-        Self { cmts, workers, domains, cost: Cost::default(), suite, key_state }
+        Self { cmts, workers, domains, cost: Cost::default(), build, key_state }
     }
 
     /// With `modems` online in each domain, each with one learned host.
@@ -143,8 +159,25 @@ impl Site {
     }
 
     pub(crate) fn spread(suite: Suite, (domain_count, modems): (usize, usize), workers: usize) -> Self {
-        let mut site = Self::empty(suite, (domain_count, modems), workers);
-        for domain in 0..domain_count {
+        Self::populate(Self::empty(suite, (domain_count, modems), workers), modems)
+    }
+
+    /// One domain of this many channels each way, whose modems send segments. Each has all the channels.
+    pub(crate) fn segmented(suite: Suite, modems: usize, channels: (u8, u8)) -> Self {
+        let build = Build { suite, framing: Framing::Segments, channels };
+        let mut site = Self::populate(Self::start(build, (1, modems), 1, scratch(), 1), modems);
+        let head_end = HeadEnd { channels, ..HeadEnd::default() };
+        let group = head_end.group(&head_end.domain_configs()[0]);
+        for modem in (0..modems).filter(|_| channels != (1, 1)) {
+            bond((&mut site.cmts, 1), &group, &mut site.domains[0].plant, modem)
+                .expect("the modem is online");
+        }
+        while site.cmts.poll(NOW) {}
+        site
+    }
+
+    fn populate(mut site: Self, modems: usize) -> Self {
+        for domain in 0..site.domains.len() {
             let mut hellos = Stream::new(
                 true,
                 site.domains[domain].first,
@@ -174,8 +207,10 @@ impl Site {
         let wave = plant.modems().len()..plant.modems().len() + WAVE;
         for modem in wave.clone() {
             let sid = Sid::new(modem as u16 + 1).expect("the domain has room");
-            let config = sheath_modem::Config::new(identity(*first + modem), sid, &Settings::default(), b"-");
-            plant.add(sheath_modem::Config { suites: vec![self.suite], ..config });
+            let settings =
+                Settings { segment_headers: self.build.framing == Framing::Segments, ..Settings::default() };
+            let config = sheath_modem::Config::new(identity(*first + modem), sid, &settings, b"-");
+            plant.add(sheath_modem::Config { suites: vec![self.build.suite], ..config });
             plant.with_modem(modem, NOW.millis, |modem| modem.restart(NOW.millis));
         }
         self.settle(domain);
