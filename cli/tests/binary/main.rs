@@ -1,5 +1,6 @@
 //! The `sheath` binary, run as its users run it.
 
+mod bonding;
 mod boot;
 mod configuration;
 mod conformance;
