@@ -179,7 +179,26 @@ impl Parts {
             claim.device.newcomer = Some(Newcomer::new(sid, must_be_legacy, claim.device.addresses).into());
             self.touch(mac);
         }
+        // Its Auth Request may span segments on several channels. The roster knows it by its primary SID.
+        let device = &claim.device;
+        let flow_of =
+            |own| Some(device.flow_of(own)).filter(|&flow| flow != device.flow_of(sid)).unwrap_or(sid);
+        self.set_spare_flows(services, &device.sids, flow_of);
         self.roster.add_claim(claim, services.now.millis);
+    }
+
+    /// Says which flow each of a claim's SIDs carries. It changes nothing for a SID or a flow that a modem uses.
+    pub(super) fn set_spare_flows(
+        &self,
+        services: &mut Services,
+        sids: &[Sid],
+        flow_of: impl Fn(Sid) -> Sid,
+    ) {
+        for (sid, flow) in sids.iter().map(|&sid| (sid, flow_of(sid))) {
+            if self.roster.user_of(sid).or(self.roster.user_of(flow)).is_none() {
+                services.tables.set_flow(self.index, sid, flow);
+            }
+        }
     }
 
     /// Lets a claim that has proved itself replace the modem. Returns false if a SID or its SAID has since been taken.
@@ -211,6 +230,7 @@ impl Parts {
     pub(super) fn drop_claim(&mut self, services: &mut Services, sid: Sid, cause: Cause) {
         if let Some(Claim { device, .. }) = self.withdraw_claim(services, sid) {
             self.privacy.forget_claim(device.id);
+            self.set_spare_flows(services, &device.sids, |sid| sid);
             self.gone.push((device.mac, device.sids, cause));
         }
     }

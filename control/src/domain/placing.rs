@@ -167,6 +167,8 @@ fn change_claim(
     apply(parts, &mut device, placement, knows_said)?;
     let Some(claim) = parts.withdraw_claim(services, sid) else { return Ok(()) };
     device.addresses = claim.device.addresses;
+    let lost: Vec<Sid> = claim.device.sids.iter().copied().filter(|old| !device.sids.contains(old)).collect();
+    parts.set_spare_flows(services, &lost, |sid| sid);
     // Its REG-REQ may come again on the SID that it has just lost.
     if device.sid() != sid {
         device.retired = vec![sid];

@@ -176,7 +176,9 @@ impl Flow {
                 self.end_burst(streams, sink);
             }
             let header = BurstHeader::parse(segment.bytes);
-            let source = Source { grant: header.and_then(|header| header.sid), ..unknown };
+            // A device that has yet to prove its address is known only by its flow's SID, whichever channel it uses.
+            let known = |sid| if view.modem(sid).is_some() { sid } else { view.flow_of(sid) };
+            let source = Source { grant: header.and_then(|header| header.sid).map(known), ..unknown };
             let payload = header.map_or(Payload::Ignored, |_| Payload::Start(ArrayVec::new()));
             header.is_none().then(|| sink(unknown, Err(DropReason::BadSublayer)));
             self.burst = Some(Burst { source, payload });

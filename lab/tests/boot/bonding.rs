@@ -84,6 +84,18 @@ fn each_modem_gets_the_channels_that_it_can_use_and_loses_nothing() {
     }
 }
 
+/// Until its Key Request, it is only a claim to the address of the modem that Sheath has.
+#[test]
+fn a_bonded_modem_that_boots_again_in_the_clear_authenticates_across_its_channels() {
+    let mut lab = online(EaePolicy::Off, &[]);
+    for boots in 2..5 {
+        (1..3).for_each(|modem| lab.boot(modem));
+        lab.wait_in_steps(150, 1);
+        assert_eq!([1, 2].map(|modem| (lab.record(modem).boots, lab.record(modem).retries)), [(boots, 0); 2]);
+    }
+    run_traffic(&mut lab, 20);
+}
+
 #[test]
 fn a_modem_with_many_flows_has_one_sid_for_each_on_all_its_channels() {
     let mut lab = Lab::with(EaePolicy::Off, |head_end| head_end.channels = (64, 16));
