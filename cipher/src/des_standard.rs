@@ -43,7 +43,7 @@ const PC2: [u8; 48] = [
     41, 52, 31, 37, 47, 55, 30, 40, 51, 45, 33, 48, 44, 49, 39, 56, 34, 53, 46, 42, 50, 36, 29, 32,
 ];
 /// How far the key halves have rotated by each round.
-const ROTATIONS: [usize; 16] = [1, 2, 4, 6, 8, 10, 12, 14, 15, 17, 19, 21, 23, 25, 27, 28];
+pub(super) const ROTATIONS: [usize; 16] = [1, 2, 4, 6, 8, 10, 12, 14, 15, 17, 19, 21, 23, 25, 27, 28];
 
 /// E: the bit of a half that an edge carries.
 pub(super) const fn half_bit(edge: usize) -> usize {
@@ -55,9 +55,14 @@ pub(super) const fn source(half_bit: usize) -> (usize, u8) {
     ((P[half_bit] as usize - 1) / 4, 3 - (P[half_bit] - 1) % 4)
 }
 
+/// PC2: the half of the rotated key, and the place in it, of the bit that meets an edge.
+pub(super) const fn key_place(edge: usize) -> (usize, usize) {
+    ((PC2[edge] as usize - 1) / 28, (PC2[edge] as usize - 1) % 28)
+}
+
 /// The bit of the key that meets an edge in a round.
 pub(super) const fn key_bit(round: usize, edge: usize) -> usize {
-    let (half, place) = ((PC2[edge] as usize - 1) / 28, (PC2[edge] as usize - 1) % 28);
+    let (half, place) = key_place(edge);
     PC1[half][(place + ROTATIONS[round]) % 28] as usize - 1
 }
 

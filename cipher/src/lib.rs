@@ -19,6 +19,24 @@ macro_rules! four {
     };
 }
 
+macro_rules! sixteen {
+    ($index:ident => $value:expr) => {
+        eight!($index => $value; 0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15)
+    };
+}
+
+/// Defines the unsafe methods of a vector, each as one expression.
+macro_rules! methods {
+    ($($name:ident $(<$constant:ident>)? ($($parameter:tt)*) $(-> $output:ty)? = $body:expr;)*) => {$(
+        #[inline(always)]
+        #[allow(unused_unsafe)]
+        unsafe fn $name $(<const $constant: i32>)? ($($parameter)*) $(-> $output)? {
+            // SAFETY: the caller's promise.
+            unsafe { $body }
+        }
+    )*};
+}
+
 mod avx2;
 mod avx512;
 mod batch;
@@ -31,6 +49,7 @@ mod portable;
 mod prefetch;
 mod schedule;
 mod self_test;
+mod sliced;
 mod tasks;
 
 use std::fmt;

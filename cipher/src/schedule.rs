@@ -4,23 +4,23 @@ use aes::hazmat::{cipher_round, inv_mix_columns};
 use sheath_wire::{Suite, TrafficKey};
 use zeroize::{Zeroize, ZeroizeOnDrop};
 
-use super::des_standard::{KEY_ROWS, key_rows};
+use super::des_standard::key_rows;
 use super::des_tables::{avx2, avx512};
 
 /// The round keys of each AES key size.
 pub(super) const AES128: usize = 11;
 pub(super) const AES256: usize = 15;
-/// The row that keeps a DES key itself, after its key rows.
-const DES_KEY: usize = KEY_ROWS / 2;
 
 /// An expanded TEK with its IV. It is wiped when dropped.
 #[derive(ZeroizeOnDrop)]
 #[repr(C, align(64))]
 pub struct Schedule {
     pub(super) iv: [u8; 16],
+    /// With the IV, all that the bitsliced kernel reads.
+    pub(super) des_key: [u8; 8],
     #[zeroize(skip)]
     pub(super) suite: Suite,
-    _alignment: [u8; 15],
+    _alignment: [u8; 7],
     /// AES round keys, or the DES key rows of the AVX-512 kernel, in pairs.
     pub(super) rows: [[u8; 16]; AES256],
     /// The round keys of AES's equivalent inverse cipher, in the order of use, or the DES key rows of the AVX2 kernel.
@@ -32,14 +32,20 @@ const _: () = assert!(size_of::<Schedule>() == 512);
 impl Schedule {
     pub fn new(key: &TrafficKey) -> Self {
         let rows = [[0; 16]; AES256];
-        let mut schedule =
-            Self { iv: [0; 16], suite: key.suite(), _alignment: [0; 15], rows, inverse_rows: rows };
+        let mut schedule = Self {
+            iv: [0; 16],
+            suite: key.suite(),
+            des_key: [0; 8],
+            _alignment: [0; 7],
+            rows,
+            inverse_rows: rows,
+        };
         schedule.iv[..key.iv().len()].copy_from_slice(key.iv());
         match key.key().try_into() {
             Ok(des_key) => {
                 key_rows(des_key, &avx512::KEY_BITS, schedule.rows.as_flattened_mut());
                 key_rows(des_key, &avx2::KEY_BITS, schedule.inverse_rows.as_flattened_mut());
-                schedule.rows[DES_KEY][..8].copy_from_slice(des_key);
+                schedule.des_key = *des_key;
             }
             Err(_) => schedule.expand_aes(key.key()),
         }
@@ -56,8 +62,11 @@ impl Schedule {
 
     /// The TEK itself. An AES key starts its own schedule.
     pub(super) fn key(&self) -> &[u8] {
-        let first = if self.suite.block_len() == 8 { DES_KEY } else { 0 };
-        &self.rows[first..].as_flattened()[..self.suite.key_len()]
+        if self.suite.block_len() == 8 {
+            &self.des_key
+        } else {
+            &self.rows.as_flattened()[..self.suite.key_len()]
+        }
     }
 
     /// FIPS 197, sections 5.2 and 5.3.5.

@@ -12,6 +12,7 @@ use sheath_wire::checksum::CRC_LEN;
 
 use super::batch::Kernels;
 use super::lanes::Lanes;
+use super::sliced::{Rival, Sliced, Ymm};
 use super::tasks::Task;
 use super::{Kernel, Schedule, Unsupported};
 
@@ -51,23 +52,30 @@ impl Width {
     }
 }
 
+/// As measured on Zen 3.
+const RIVAL: Rival = Rival { lanes: des::LANES, pace: 108 };
+
 pub(super) struct Avx2 {
+    sliced: Sliced<Ymm<false>>,
     des: Lanes<{ des::LANES }>,
     width: Width,
 }
 
 impl Avx2 {
     pub(super) fn new(width: Width) -> Self {
-        Self { des: Lanes::new(), width }
+        Self { sliced: Sliced::new(RIVAL), des: Lanes::new(), width }
     }
 }
 
 impl Kernels for Avx2 {
     #[target_feature(enable = "avx2")]
     unsafe fn des<const ENCRYPT: bool>(&mut self, tasks: &[Task]) {
-        tasks.iter().for_each(|task| des::prefetch_rows(task.key));
         // SAFETY: the caller's promise.
-        unsafe { self.des.run(&mut des::Des::<ENCRYPT>::new(tasks[0].key), tasks) }
+        let tasks = unsafe { self.sliced.run::<ENCRYPT>(tasks) };
+        let Some(first) = tasks.first() else { return };
+        tasks.iter().for_each(|task| des::prefetch_rows(task.key));
+        // SAFETY: what is left of the tasks is as sound as they were.
+        unsafe { self.des.run(&mut des::Des::<ENCRYPT>::new(first.key), tasks) }
     }
 
     unsafe fn encrypt_aes<const ROWS: usize>(&mut self, tasks: &[Task]) {

@@ -44,18 +44,6 @@ pub(super) trait Vector: Copy + zeroize::Zeroize {
     }
 }
 
-/// Defines methods of a [`Vector`], each as one expression.
-macro_rules! methods {
-    ($($name:ident($($parameter:tt)*) $(-> $output:ty)? = $body:expr;)*) => {$(
-        #[inline(always)]
-        #[allow(unused_unsafe)]
-        unsafe fn $name($($parameter)*) $(-> $output)? {
-            // SAFETY: the caller's promise.
-            unsafe { $body }
-        }
-    )*};
-}
-
 impl Vector for __m128i {
     const BLOCKS: usize = 1;
 
