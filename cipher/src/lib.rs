@@ -47,6 +47,7 @@ mod des_tables;
 mod lanes;
 mod portable;
 mod prefetch;
+mod race;
 mod schedule;
 mod self_test;
 mod sliced;
@@ -67,9 +68,9 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Kernel {
-    /// DES on 64 packets at once and AES on 16.
+    /// DES on 64 packets at once, or on 256 where that is faster, and AES on 16.
     Avx512,
-    /// DES on 32 packets at once and AES on 8, or on 16 where there is VAES.
+    /// DES on 32 or 256 packets at once and AES on 8, or on 16 where there is VAES.
     Avx2,
     /// One packet at a time, on any x86-64 processor.
     Portable,

@@ -3,19 +3,19 @@
 use sheath_wire::{Suite, TrafficKey};
 
 use super::tasks::{CHUNK, MAX_TASKS};
-use super::{Crc, Engine, Kernel, Schedule, Unsupported};
+use super::{Crc, Engine, Kernel, Schedule, Unsupported, sliced};
 
 /// The digest of the ciphertext, for batches of each suite and of all together.
 const CIPHER_ANSWERS: [(&str, &[Suite], u64); 5] = [
-    ("des56", &[Suite::Des56], 0x7e86_d9d0_c0fa_09ab),
-    ("des40", &[Suite::Des40], 0x0726_199d_b301_10a6),
-    ("aes128", &[Suite::Aes128], 0x2ace_df9a_08ec_3333),
-    ("aes256", &[Suite::Aes256], 0xd19e_bf67_e345_c2b5),
-    ("mixed suites", &[Suite::Des56, Suite::Aes128, Suite::Des40, Suite::Aes256], 0x963a_bd67_ca2c_e50f),
+    ("des56", &[Suite::Des56], 0xc210_55c1_a4d3_9e6c),
+    ("des40", &[Suite::Des40], 0x6608_3217_102c_9ef4),
+    ("aes128", &[Suite::Aes128], 0xe386_0a6c_d8b4_d577),
+    ("aes256", &[Suite::Aes256], 0x563c_f46b_9922_a34d),
+    ("mixed suites", &[Suite::Des56, Suite::Aes128, Suite::Des40, Suite::Aes256], 0xc660_398d_9a10_bc38),
 ];
 const CRC_ANSWER: u64 = 0x910e_7699_83c5_0502;
 
-/// The lanes of the widest kernel, and a multiple of every other's.
+/// The lanes of the widest lane kernel, and a multiple of every other's.
 const LANES: usize = 64;
 /// No two lanes of a row share a key.
 const KEYS: usize = LANES + 3;
@@ -63,7 +63,7 @@ impl Kernel {
 type Packets = Vec<Vec<u8>>;
 
 /// The lengths of each batch's packets.
-fn shapes() -> [Vec<usize>; 6] {
+fn shapes() -> [Vec<usize>; 7] {
     [
         // Nearly every lane idles.
         vec![100],
@@ -75,12 +75,14 @@ fn shapes() -> [Vec<usize>; 6] {
         (0..LANES + 6).map(|packet| 1 + packet * 37 % 211).collect(),
         // Every stride of AES decryption, DES decryption over many lanes, and more chunks than the sort tells apart.
         vec![5, 1518, 511, 2100],
+        // Enough for the bitsliced kernel, with every length of tail, and some that outlast it.
+        (0..sliced::LANES).map(|packet| if packet % 50 == 7 { 150 } else { 97 + packet % 32 }).collect(),
         // More than one pass takes: empty packets, runts and single blocks.
         (0..MAX_TASKS + LANES).map(|packet| packet % 18).collect(),
     ]
 }
 
-fn known_input(suites: &[Suite]) -> (Vec<TrafficKey>, [Packets; 6]) {
+fn known_input(suites: &[Suite]) -> (Vec<TrafficKey>, [Packets; 7]) {
     let mut noise = Noise::default();
     let keys = suites.iter().cycle().take(KEYS);
     let keys = keys.map(|&suite| TrafficKey::generate(suite, |bytes| noise.fill(bytes))).collect();

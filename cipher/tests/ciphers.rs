@@ -99,7 +99,7 @@ fn every_length_in_random_batches() {
 fn batches_at_the_edges_of_the_lanes() {
     let (mut rng, mut peer) = (StdRng::seed_from_u64(2), Peer::default());
     for suite in [Suite::Des56, Suite::Aes128] {
-        for count in [1, 8, 9, 15, 16, 17, 32, 33, 63, 64, 65, 129, 512, 513] {
+        for count in [1, 8, 9, 15, 16, 17, 32, 33, 63, 64, 65, 112, 113, 129, 255, 256, 257, 369, 512, 513] {
             for len in [1, 8, 16, 52, 63, 64, 65, 128, 200] {
                 let mut batch = vec![(suite, len); count];
                 check_batch(&mut rng, &mut peer, &batch);

@@ -52,8 +52,8 @@ impl Width {
     }
 }
 
-/// As measured on Zen 3.
-const RIVAL: Rival = Rival { lanes: des::LANES, pace: 108 };
+/// The [`Rival::pace`] of the lane kernel, as measured on Zen 3.
+const PACE: usize = 112;
 
 pub(super) struct Avx2 {
     sliced: Sliced<Ymm<false>>,
@@ -63,7 +63,11 @@ pub(super) struct Avx2 {
 
 impl Avx2 {
     pub(super) fn new(width: Width) -> Self {
-        Self { sliced: Sliced::new(RIVAL), des: Lanes::new(), width }
+        Self::with_pace(width, PACE)
+    }
+
+    pub(super) fn with_pace(width: Width, pace: usize) -> Self {
+        Self { sliced: Sliced::new(Rival { lanes: des::LANES, pace }), des: Lanes::new(), width }
     }
 }
 
@@ -71,7 +75,7 @@ impl Kernels for Avx2 {
     #[target_feature(enable = "avx2")]
     unsafe fn des<const ENCRYPT: bool>(&mut self, tasks: &[Task]) {
         // SAFETY: the caller's promise.
-        let tasks = unsafe { self.sliced.run::<ENCRYPT>(tasks) };
+        let tasks = unsafe { self.sliced.run(ENCRYPT, tasks) };
         let Some(first) = tasks.first() else { return };
         tasks.iter().for_each(|task| des::prefetch_rows(task.key));
         // SAFETY: what is left of the tasks is as sound as they were.

@@ -6,28 +6,50 @@ pub(super) mod crc;
 mod des;
 
 use std::arch::x86_64::*;
+use std::sync::OnceLock;
 
-use super::batch::Kernels;
+use super::batch::{Batch, Kernels};
 use super::lanes::Lanes;
+use super::race;
+use super::sliced::{self, Rival, Sliced, Ymm};
 use super::tasks::Task;
 use super::{Kernel, Schedule, Unsupported};
 
 /// The `vpternlog` function `a ^ b ^ c`.
 const XOR3: i32 = 0x96;
 
-pub(super) struct Avx512(Lanes<{ des::LANES }>);
+pub(super) struct Avx512 {
+    sliced: Sliced<Ymm<true>>,
+    des: Lanes<{ des::LANES }>,
+}
 
 impl Avx512 {
     pub(super) fn new() -> Result<Self, Unsupported> {
-        Kernel::Avx512.check().map(|_| Self(Lanes::new()))
+        static PACE: OnceLock<usize> = OnceLock::new();
+        Kernel::Avx512.check()?;
+        // Processors differ in whether 512-bit instructions cost more than 256-bit ones, so the two DES kernels race once.
+        Self::with_pace(*PACE.get_or_init(|| {
+            let [sliced, lanes] = [0, sliced::LANES].map(|pace| Self::with_pace(pace).map(Batch::new));
+            sliced.ok().zip(lanes.ok()).map_or(sliced::LANES, |(sliced, lanes)| race::pace([sliced, lanes]))
+        }))
+    }
+
+    /// See [`Rival::pace`].
+    pub(super) fn with_pace(pace: usize) -> Result<Self, Unsupported> {
+        let rival = Rival { lanes: des::LANES, pace };
+        Kernel::Avx512.check().map(|_| Self { sliced: Sliced::new(rival), des: Lanes::new() })
     }
 }
 
 impl Kernels for Avx512 {
     #[target_feature(enable = "avx512f,avx512bw,avx512vl,avx512vbmi,gfni,bmi2")]
     unsafe fn des<const ENCRYPT: bool>(&mut self, tasks: &[Task]) {
-        // SAFETY: the caller's promise.
-        unsafe { self.0.run(&mut des::Des::<ENCRYPT>::new(tasks[0].key), tasks) }
+        // SAFETY: the caller's promise, and what is left of the tasks is as sound as they were.
+        unsafe {
+            if let tasks @ [first, ..] = self.sliced.run(ENCRYPT, tasks) {
+                self.des.run(&mut des::Des::<ENCRYPT>::new(first.key), tasks);
+            }
+        }
     }
 
     unsafe fn encrypt_aes<const ROWS: usize>(&mut self, tasks: &[Task]) {

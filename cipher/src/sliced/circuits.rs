@@ -5,6 +5,8 @@ use crate::des_standard::S;
 /// The signal that is always one. The inputs come before it, and the gates after.
 pub(super) const ONE: usize = 6;
 pub(super) const MAX_GATES: usize = 64;
+/// As many as `rounds` unrolls.
+const MAX_STEPS: usize = 384;
 
 #[derive(Clone, Copy)]
 pub(super) struct Circuit {
@@ -22,7 +24,7 @@ pub(super) struct Gate {
 }
 
 /// Those of two-input gates, then those of three-input ones.
-pub(super) const CIRCUITS: [[Circuit; 8]; 2] = {
+pub(super) static CIRCUITS: [[Circuit; 8]; 2] = {
     let blank = Circuit { gates: [Gate { table: 0, inputs: [0; 3] }; MAX_GATES], len: 0, outputs: [0; 4] };
     let (mut all, mut text, mut line) = ([[blank; 8]; 2], Text(include_bytes!("circuits.txt")), 0);
     while line < 16 {
@@ -33,6 +35,23 @@ pub(super) const CIRCUITS: [[Circuit; 8]; 2] = {
         line += 1;
     }
     all
+};
+
+/// For each kind of circuit, the S-box and the gate of each step of a round. The S-box is 8 after the last.
+pub(super) static ORDERS: [[(usize, usize); MAX_STEPS]; 2] = {
+    let (mut orders, mut text, mut kind) = ([[(8, 0); MAX_STEPS]; 2], Text(include_bytes!("order.txt")), 0);
+    while kind < 2 {
+        let (mut done, mut left, mut step) = ([0; 8], 8, 0);
+        while left > 0 {
+            let sbox = text.number(10);
+            assert!(done[sbox] < CIRCUITS[kind][sbox].len, "an S-box has more steps than gates");
+            (orders[kind][step], step) = ((sbox, done[sbox]), step + 1);
+            done[sbox] += 1;
+            left -= (done[sbox] == CIRCUITS[kind][sbox].len) as usize;
+        }
+        kind += 1;
+    }
+    orders
 };
 
 /// A gate's output for 64 sets of inputs.
@@ -52,6 +71,15 @@ const fn matching(signal: u64, bit: i32) -> u64 {
 }
 
 impl Circuit {
+    /// Whether no gate before this one takes a signal.
+    pub(super) const fn is_first_to_use(&self, mut gate: usize, signal: usize) -> bool {
+        let is_used = self.gates[gate].takes(signal);
+        while gate > 0 && !self.gates[gate - 1].takes(signal) {
+            gate -= 1;
+        }
+        is_used && gate == 0
+    }
+
     /// Bit `n` of a signal is its value when the inputs spell `n`.
     const fn computes(&self, table: &[u8; 64]) -> bool {
         let (mut signals, mut place) = ([u64::MAX; ONE + 1 + MAX_GATES], 0);
@@ -75,6 +103,12 @@ impl Circuit {
             case += 1;
         }
         true
+    }
+}
+
+impl Gate {
+    const fn takes(&self, signal: usize) -> bool {
+        self.inputs[0] == signal || self.inputs[1] == signal || self.inputs[2] == signal
     }
 }
 

@@ -5,10 +5,14 @@ mod circuits;
 mod pass;
 mod plane;
 mod rounds;
+#[cfg(test)]
+mod tests;
 mod transpose;
 
-use pass::{BLOCK, LANES, LONGEST, Pass, STEP};
-pub(crate) use plane::{Plane, Ymm};
+pub(crate) use pass::LANES;
+use pass::{BLOCK, LONGEST, Pass, STEP};
+pub(crate) use plane::Plane;
+pub(crate) use plane::Ymm;
 
 use crate::tasks::{CHUNK, MAX_TASKS, Task};
 
@@ -16,7 +20,7 @@ use crate::tasks::{CHUNK, MAX_TASKS, Task};
 #[derive(Clone, Copy)]
 pub(crate) struct Rival {
     pub(crate) lanes: usize,
-    /// How many blocks it ciphers in the time that this one takes for a block in every lane.
+    /// How many blocks it ciphers in the time that this one takes for a block in every lane. From [`LANES`] on, it gets everything.
     pub(crate) pace: usize,
 }
 
@@ -25,6 +29,28 @@ pub(crate) struct Sliced<P> {
     rival: Rival,
     pieces: Vec<Task>,
     left: Vec<Task>,
+}
+
+impl Sliced<Ymm<false>> {
+    /// # Safety
+    /// As for [`Self::take_share`].
+    #[inline(never)]
+    #[target_feature(enable = "avx2")]
+    pub(crate) unsafe fn run<'a>(&'a mut self, encrypts: bool, tasks: &'a [Task]) -> &'a [Task] {
+        // SAFETY: the caller's promise.
+        unsafe { self.take_share(encrypts, tasks) }
+    }
+}
+
+impl Sliced<Ymm<true>> {
+    /// # Safety
+    /// As for [`Self::take_share`].
+    #[inline(never)]
+    #[target_feature(enable = "avx2,avx512f,avx512vl")]
+    pub(crate) unsafe fn run<'a>(&'a mut self, encrypts: bool, tasks: &'a [Task]) -> &'a [Task] {
+        // SAFETY: the caller's promise.
+        unsafe { self.take_share(encrypts, tasks) }
+    }
 }
 
 impl<P: Plane> Sliced<P> {
@@ -43,26 +69,26 @@ impl<P: Plane> Sliced<P> {
     /// The tasks must be valid, not empty and apart from each other; whole blocks if they are decrypted. The processor must
     /// have `P`'s features.
     #[inline(always)]
-    pub(crate) unsafe fn run<'a, const ENCRYPT: bool>(&'a mut self, tasks: &'a [Task]) -> &'a [Task] {
-        let is_small = if ENCRYPT {
+    unsafe fn take_share<'a>(&'a mut self, encrypts: bool, tasks: &'a [Task]) -> &'a [Task] {
+        let is_small = if encrypts {
             tasks.len() <= self.rival.pace
         } else {
-            tasks.iter().map(|task| task.len).sum::<usize>() < LANES * STEP
+            tasks.iter().map(|task| task.len).sum::<usize>() < 2 * self.rival.pace * STEP
         };
         if is_small || self.rival.pace >= LANES {
             return tasks;
         }
         self.left.clear();
-        self.left.extend_from_slice(if ENCRYPT { &[] } else { tasks });
+        self.left.extend_from_slice(if encrypts { &[] } else { tasks });
         let (mut rows, mut steps) = (tasks.chunks(LANES), LONGEST / STEP);
         loop {
             self.pieces.clear();
-            if !(if ENCRYPT { rows.any(|row| self.take_heads(row)) } else { self.take_ends(&mut steps) }) {
+            if !(if encrypts { rows.any(|row| self.take_heads(row)) } else { self.take_ends(&mut steps) }) {
                 self.pass.wipe();
                 return &self.left;
             }
             // SAFETY: the caller's promise covers the pieces, which only divide the tasks.
-            unsafe { self.pass.run::<ENCRYPT>(&self.pieces) };
+            unsafe { self.pass.run(encrypts, &self.pieces) };
         }
     }
 

@@ -12,7 +12,7 @@ use crate::des_standard::ROTATIONS;
 use crate::prefetch::prefetch_far;
 use crate::tasks::Task;
 
-pub(super) const LANES: usize = GROUPS * GROUP;
+pub(crate) const LANES: usize = GROUPS * GROUP;
 pub(super) const BLOCK: usize = 8;
 pub(super) const STEP: usize = 2 * BLOCK;
 /// The most bytes in a piece.
@@ -50,7 +50,7 @@ impl<P: Plane> Pass<P> {
     /// There must be 1 to [`LANES`] valid pieces, apart from each other, of 1 to [`LONGEST`] bytes; whole blocks if they are
     /// decrypted. Every IV is read before anything is written. The processor must have `P`'s features.
     #[inline(always)]
-    pub(super) unsafe fn run<const ENCRYPT: bool>(&mut self, pieces: &[Task]) {
+    pub(super) unsafe fn run(&mut self, encrypts: bool, pieces: &[Task]) {
         // SAFETY: the caller's promise. A lane's place leads to its piece while 16 bytes are left, and then to memory here.
         unsafe {
             let longest = self.begin(pieces);
@@ -59,7 +59,7 @@ impl<P: Plane> Pass<P> {
                 self.stage(pieces, step);
                 self.load(offset);
                 transpose::to_planes(&self.halfway, &mut self.blocks[step % 2]);
-                let output = self.cipher::<ENCRYPT>(step, if longest - offset > BLOCK { 2 } else { 1 });
+                let output = self.cipher(encrypts, step, if longest - offset > BLOCK { 2 } else { 1 });
                 transpose::from_planes(&mut self.halfway, &self.blocks[output]);
                 for (group, places) in self.places.as_chunks().0.iter().enumerate() {
                     if offset < self.longest[group] {
@@ -76,6 +76,13 @@ impl<P: Plane> Pass<P> {
         // SAFETY: any bytes are a plane, and these fields are whole vectors, suitably aligned.
         let fields = unsafe { [self.keys.align_to_mut().1, self.staged.align_to_mut().1] };
         fields.into_iter().flatten().for_each(<std::arch::x86_64::__m128i>::zeroize);
+    }
+
+    #[cfg(test)]
+    pub(super) fn is_wiped(&self) -> bool {
+        // SAFETY: a plane is plain bytes.
+        let keys: &[u8] = unsafe { self.keys.align_to().1 };
+        keys.iter().chain(self.staged.as_flattened()).all(|&byte| byte == 0)
     }
 
     /// Takes the keys and IVs, and returns the longest piece's length.
@@ -155,9 +162,9 @@ impl<P: Plane> Pass<P> {
 
     /// Returns which pair of blocks has the result, with its halves swapped.
     #[inline(always)]
-    unsafe fn cipher<const ENCRYPT: bool>(&mut self, step: usize, count: usize) -> usize {
+    unsafe fn cipher(&mut self, encrypts: bool, step: usize, count: usize) -> usize {
         let (blocks, output) =
-            (self.blocks.as_mut_ptr().cast::<Block<P>>(), if ENCRYPT { step % 2 } else { 2 });
+            (self.blocks.as_mut_ptr().cast::<Block<P>>(), if encrypts { step % 2 } else { 2 });
         for block in 0..count {
             let place = 2 * (step % 2) + block;
             // SAFETY: all three are among the six blocks, and `chain` is neither of the others.
@@ -165,21 +172,22 @@ impl<P: Plane> Pass<P> {
                 let (input, result) =
                     (blocks.add(place).cast::<Half<P>>(), blocks.add(2 * output + block).cast::<Half<P>>());
                 let chain = &*blocks.add((place + 3) % 4);
-                if ENCRYPT {
+                if encrypts {
                     // Only the IV does not have its halves swapped.
                     mix(&mut *input.cast(), chain, usize::from(step + block > 0));
                 }
-                for round in 0..16 {
+                // Hidden from the optimizer, which would otherwise make several copies of the round.
+                for round in 0..std::hint::black_box(16) {
                     // The processor cannot follow this many streams. In four steps, every lane gets its turn.
                     let lanes =
                         &self.places.as_chunks::<2>().0[(32 * step + 16 * block + round) % (LANES / 2)];
                     lanes.iter().for_each(|place| prefetch_far(place.wrapping_add(step * STEP + 112)));
-                    let key = self.keys.as_ptr().add(ROTATIONS[if ENCRYPT { round } else { 15 - round }]);
+                    let key = self.keys.as_ptr().add(ROTATIONS[if encrypts { round } else { 15 - round }]);
                     let (old, other) =
                         (if round < 2 { input } else { result }, if round < 1 { input } else { result });
                     rounds::round(result.add(round % 2), old.add(round % 2), other.add(1 - round % 2), key);
                 }
-                if !ENCRYPT {
+                if !encrypts {
                     mix(&mut *result.cast(), chain, 1);
                 }
             }

@@ -1,7 +1,7 @@
 //! DES on bit planes. E, P and the key schedule are only choices of plane, so no address or branch depends on a key or on data.
 #![allow(unsafe_code)]
 
-use super::circuits::{CIRCUITS, Circuit, Gate, MAX_GATES, ONE};
+use super::circuits::{CIRCUITS, Gate, MAX_GATES, ONE, ORDERS};
 use super::plane::Plane;
 use crate::des_standard::{ROTATIONS, half_bit, key_bit, key_place, source};
 
@@ -39,17 +39,39 @@ const fn place_of(edge: usize) -> usize {
     56 * half + place
 }
 
-/// The bit of a half that a signal goes to, if it is one of its S-box's outputs.
-const fn target(sbox: usize, circuit: &Circuit, signal: usize) -> Option<usize> {
-    let mut bit = 0;
-    while bit < 32 {
-        let (maker, weight) = source(bit);
-        if maker == sbox && circuit.outputs[3 - weight as usize] == signal {
-            return Some(bit);
+/// One gate of a round, with what happens just before and after it.
+struct Step {
+    sbox: usize,
+    /// The S-box's inputs that no earlier gate took: each one's signal, its bit of the half, and its key plane.
+    loads: [Option<(usize, usize, usize)>; 3],
+    gate: Gate,
+    signal: usize,
+    /// The bit of the other half that it goes to, if it is an output.
+    target: Option<usize>,
+}
+
+impl Step {
+    const fn new(kind: usize, number: usize) -> Self {
+        let (sbox, place) = ORDERS[kind][number];
+        let (circuit, signal) = (&CIRCUITS[kind][sbox % 8], ONE + 1 + place);
+        let mut step = Self { sbox, loads: [None; 3], gate: circuit.gates[place], signal, target: None };
+        let (mut input, mut loads, mut bit) = (0, 0, 0);
+        while input < ONE {
+            if circuit.is_first_to_use(place, input) {
+                let edge = 6 * (sbox % 8) + input;
+                (step.loads[loads], loads) = (Some((input, half_bit(edge), place_of(edge))), loads + 1);
+            }
+            input += 1;
         }
-        bit += 1;
+        while bit < 32 {
+            let (maker, weight) = source(bit);
+            if maker == sbox && circuit.outputs[3 - weight as usize] == signal {
+                step.target = Some(bit);
+            }
+            bit += 1;
+        }
+        step
     }
-    None
 }
 
 /// Writes `old ^ f(input, key)` to `new`, which may be `old`.
@@ -64,26 +86,24 @@ pub(super) unsafe fn round<P: Plane>(
     key: *const P,
 ) {
     macro_rules! substitute {
-        ($kind:literal) => {
-            eight!(SBOX => {
-                const CIRCUIT: Circuit = CIRCUITS[$kind][SBOX];
-                let mut signals = [P::repeat(u8::MAX); ONE + 1 + MAX_GATES];
-                eight!(EDGE => {
-                    let (bit, place) = const { (half_bit(6 * SBOX + EDGE), place_of(6 * SBOX + EDGE)) };
-                    signals[EDGE] = (*input)[bit].xor(*key.add(place));
-                }; 0 1 2 3 4 5);
-                eight!(HIGH => eight!(LOW => if const { 8 * HIGH + LOW < CIRCUIT.len } {
-                    const GATE: Gate = CIRCUIT.gates[8 * HIGH + LOW];
-                    const SIGNAL: usize = ONE + 1 + 8 * HIGH + LOW;
-                    let [a, b, c] = GATE.inputs;
-                    signals[SIGNAL] = P::gate::<{ GATE.table }>(signals[a], signals[b], signals[c]);
-                    if let Some(bit) = const { target(SBOX, &CIRCUIT, SIGNAL) } {
-                        (*new)[bit] = (*old)[bit].xor(signals[SIGNAL]);
+        ($kind:literal) => {{
+            let mut signals = [[P::repeat(u8::MAX); ONE + 1 + MAX_GATES]; 8];
+            eight!(HIGH => { eight!(MIDDLE => { eight!(LOW => {
+                const STEP: Step = Step::new($kind, 64 * HIGH + 8 * MIDDLE + LOW);
+                if const { STEP.sbox < 8 } {
+                    let signals = &mut signals[STEP.sbox % 8];
+                    eight!(N => if let Some((signal, bit, place)) = const { STEP.loads[N] } {
+                        signals[signal] = (*input)[bit].xor(*key.add(place));
+                    }; 0 1 2);
+                    let [a, b, c] = STEP.gate.inputs;
+                    signals[STEP.signal] = P::gate::<{ STEP.gate.table }>(signals[a], signals[b], signals[c]);
+                    if let Some(bit) = const { STEP.target } {
+                        (*new)[bit] = (*old)[bit].xor(signals[STEP.signal]);
                     }
-                }));
-            })
-        };
+                }
+            }); }); }; 0 1 2 3 4 5);
+        }};
     }
     // SAFETY: the caller's promise.
-    let _ = unsafe { if P::THREE_INPUTS { substitute!(1) } else { substitute!(0) } };
+    unsafe { if P::THREE_INPUTS { substitute!(1) } else { substitute!(0) } };
 }
