@@ -1,10 +1,11 @@
 # Pass options with ARGS, as in: make demo ARGS="--modems 1000"
-.PHONY: demo build test lint bench soak fuzz deb test-install test-upgrade test-debian
+.PHONY: demo build test lint bench soak fuzz deb test-install test-upgrade test-debian test-avx512
 
 # Alone, sheath-snmp has a default feature that the binary is built without.
 SHIPPED = --workspace --no-default-features --locked
 RELEASE = trixie
 SYSTEMS = target/systems
+EMULATOR = target/emulator
 
 demo: build
 	@cargo run --quiet --release --locked --package sheath -- demo $(ARGS)
@@ -50,3 +51,7 @@ test-upgrade:
 test-debian:
 	@deploy/install-deps.sh debootstrap
 	deploy/test-debian.sh $(RELEASE) $(SYSTEMS) $(ARGS)
+
+test-avx512:
+	@deploy/install-deps.sh emulator
+	deploy/test-avx512.sh $(EMULATOR) $(ARGS)

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Installs the Debian or Ubuntu packages that are missing, says which, and starts none of their services.
-# Usage: deploy/install-deps.sh [build|test|lint|bench|debootstrap]...
+# Usage: deploy/install-deps.sh [build|test|lint|bench|debootstrap|emulator]...
 set -euo pipefail
 
 # Of names joined by `|`, the first that this release has is taken.
@@ -11,6 +11,7 @@ declare -ar test=(libipsec-mb-dev tshark snmp snmptrapd iproute2 iputils-ping et
 declare -ar lint=(libipsec-mb-dev shellcheck "$promtool" python3-venv)
 declare -ar bench=(libipsec-mb-dev snmpd)
 declare -ar debootstrap=(debootstrap debian-archive-keyring git)
+declare -ar emulator=(libipsec-mb-dev debian-archive-keyring)
 # These come with a service, but only their programs are used.
 declare -ar servers=(snmpd snmptrapd prometheus kea-dhcp4-server kea-dhcp6-server isc-dhcp-server)
 declare -r oldest_dpdk=22.11
@@ -44,7 +45,8 @@ for level in "${@:-build}"; do
     lint) wanted+=("${build[@]}" "${lint[@]}") ;;
     bench) wanted+=("${build[@]}" "${bench[@]}") ;;
     debootstrap) wanted+=("${debootstrap[@]}") ;;
-    *) fail "usage: $0 [build|test|lint|bench|debootstrap]..." 2 ;;
+    emulator) wanted+=("${build[@]}" "${emulator[@]}") ;;
+    *) fail "usage: $0 [build|test|lint|bench|debootstrap|emulator]..." 2 ;;
     esac
 done
 mapfile -t wanted < <(printf '%s\n' "${wanted[@]}" | sort -u)
