@@ -5,8 +5,8 @@ use crate::des_standard::S;
 /// The signal that is always one. The inputs come before it, and the gates after.
 pub(super) const ONE: usize = 6;
 pub(super) const MAX_GATES: usize = 64;
-/// As many as `rounds` unrolls.
-const MAX_STEPS: usize = 384;
+/// For each kind of circuit, as many as `rounds` unrolls.
+const MAX_STEPS: [usize; 2] = [384, 256];
 
 #[derive(Clone, Copy)]
 pub(super) struct Circuit {
@@ -38,8 +38,9 @@ pub(super) static CIRCUITS: [[Circuit; 8]; 2] = {
 };
 
 /// For each kind of circuit, the S-box and the gate of each step of a round. The S-box is 8 after the last.
-pub(super) static ORDERS: [[(usize, usize); MAX_STEPS]; 2] = {
-    let (mut orders, mut text, mut kind) = ([[(8, 0); MAX_STEPS]; 2], Text(include_bytes!("order.txt")), 0);
+pub(super) static ORDERS: [[(usize, usize); MAX_STEPS[0]]; 2] = {
+    let (mut orders, mut text, mut kind) =
+        ([[(8, 0); MAX_STEPS[0]]; 2], Text(include_bytes!("order.txt")), 0);
     while kind < 2 {
         let (mut done, mut left, mut step) = ([0; 8], 8, 0);
         while left > 0 {
@@ -49,6 +50,7 @@ pub(super) static ORDERS: [[(usize, usize); MAX_STEPS]; 2] = {
             done[sbox] += 1;
             left -= (done[sbox] == CIRCUITS[kind][sbox].len) as usize;
         }
+        assert!(step <= MAX_STEPS[kind], "a round has more steps than are unrolled");
         kind += 1;
     }
     orders

@@ -72,6 +72,31 @@ impl Step {
         }
         step
     }
+
+    /// `TABLE` is its gate's.
+    #[inline(always)]
+    unsafe fn take<P: Plane, const TABLE: i32>(
+        self,
+        signals: &mut [[P; ONE + 1 + MAX_GATES]; 8],
+        new: *mut Half<P>,
+        old: *const Half<P>,
+        input: *const Half<P>,
+        key: *const P,
+    ) {
+        if self.sbox < 8 {
+            let (signals, [a, b, c]) = (&mut signals[self.sbox], self.gate.inputs);
+            // SAFETY: as for `round`.
+            unsafe {
+                eight!(N => if let Some((signal, bit, place)) = self.loads[N] {
+                    signals[signal] = (*input)[bit].xor(*key.add(place));
+                }; 0 1 2);
+                signals[self.signal] = P::gate::<TABLE>(signals[a], signals[b], signals[c]);
+                if let Some(bit) = self.target {
+                    (*new)[bit] = (*old)[bit].xor(signals[self.signal]);
+                }
+            }
+        }
+    }
 }
 
 /// Writes `old ^ f(input, key)` to `new`, which may be `old`.
@@ -85,25 +110,19 @@ pub(super) unsafe fn round<P: Plane>(
     input: *const Half<P>,
     key: *const P,
 ) {
-    macro_rules! substitute {
-        ($kind:literal) => {{
-            let mut signals = [[P::repeat(u8::MAX); ONE + 1 + MAX_GATES]; 8];
-            eight!(HIGH => { eight!(MIDDLE => { eight!(LOW => {
+    let signals = &mut [[
+        // SAFETY: the caller's promise.
+        unsafe { P::repeat(u8::MAX) };
+        ONE + 1 + MAX_GATES
+    ]; 8];
+    macro_rules! unroll {
+        ($kind:literal; $($high:literal)*) => {{
+            eight!(HIGH => eight!(MIDDLE => eight!(LOW => {
                 const STEP: Step = Step::new($kind, 64 * HIGH + 8 * MIDDLE + LOW);
-                if const { STEP.sbox < 8 } {
-                    let signals = &mut signals[STEP.sbox % 8];
-                    eight!(N => if let Some((signal, bit, place)) = const { STEP.loads[N] } {
-                        signals[signal] = (*input)[bit].xor(*key.add(place));
-                    }; 0 1 2);
-                    let [a, b, c] = STEP.gate.inputs;
-                    signals[STEP.signal] = P::gate::<{ STEP.gate.table }>(signals[a], signals[b], signals[c]);
-                    if let Some(bit) = const { STEP.target } {
-                        (*new)[bit] = (*old)[bit].xor(signals[STEP.signal]);
-                    }
-                }
-            }); }); }; 0 1 2 3 4 5);
+                STEP.take::<P, { STEP.gate.table }>(signals, new, old, input, key);
+            })); $($high)*);
         }};
     }
     // SAFETY: the caller's promise.
-    unsafe { if P::THREE_INPUTS { substitute!(1) } else { substitute!(0) } };
+    unsafe { if P::THREE_INPUTS { unroll!(1; 0 1 2 3) } else { unroll!(0; 0 1 2 3 4 5) } };
 }
