@@ -1,5 +1,5 @@
 # Pass options with ARGS, as in: make demo ARGS="--modems 1000"
-.PHONY: demo build test lint bench soak fuzz deb test-install test-upgrade test-debian test-avx512
+.PHONY: demo build test lint bench soak fuzz deb test-install test-upgrade test-debian test-avx512 library test-library
 
 # Alone, sheath-snmp has a default feature that the binary is built without.
 SHIPPED = --workspace --no-default-features --locked
@@ -39,6 +39,15 @@ fuzz:
 
 deb: build
 	@deploy/build-deb.sh $(or $(CARGO_TARGET_DIR),target)/release/sheath target/deb
+
+library:
+	@deploy/install-deps.sh build
+	@cargo build --release --locked --package sheath-cipher-c
+	@deploy/build-library.sh $(or $(CARGO_TARGET_DIR),target)/release target/deb
+
+test-library: library
+	@deploy/install-deps.sh test
+	deploy/test-library.sh target/deb/libsheath-cipher_*.deb
 
 test-install: deb
 	@deploy/install-deps.sh debootstrap

@@ -66,6 +66,11 @@ impl Plain {
         Self([0, 1, 2, 3].map(|place| word(place).to_le_bytes()).as_flattened().try_into().unwrap())
     }
 
+    /// All but the top `without` of each 16 bits.
+    fn low_bits(without: i32) -> u64 {
+        0x0001_0001_0001_0001 * (0xffff >> without)
+    }
+
     fn word(self, place: usize) -> u64 {
         u64::from_le_bytes(self.0.as_chunks().0[place])
     }
@@ -81,8 +86,8 @@ impl Plane for Plain {
         scatter(self, halves: [*mut u8; 2]) = (0..32).for_each(|at| *halves[at / 16].add(at % 16) = self.0[at]);
         interleave(self, other: Self) -> [Self; 2] =
             [0, 8].map(|start| Self(std::array::from_fn(|at| [self, other][at % 2].0[(at & 16) + start + at % 16 / 2])));
-        raise<BITS>(self) -> Self = Self::of_words(|at| (self.word(at) & 0x0001_0001_0001_0001 * (0xffff >> BITS)) << BITS);
-        lower<BITS>(self) -> Self = Self::of_words(|at| self.word(at) >> BITS & 0x0001_0001_0001_0001 * (0xffff >> BITS));
+        raise<BITS>(self) -> Self = Self::of_words(|at| (self.word(at) & Self::low_bits(BITS)) << BITS);
+        lower<BITS>(self) -> Self = Self::of_words(|at| (self.word(at) >> BITS) & Self::low_bits(BITS));
         gate<TABLE>(a: Self, b: Self, c: Self) -> Self =
             Self::of_words(|at| super::circuits::apply(TABLE, [a.word(at), b.word(at), c.word(at)]));
     }
