@@ -1,8 +1,9 @@
-//! The cipher rows, against intel-ipsec-mb. Rates count whole frames; both sides leave 12 bytes clear.
+//! The cipher rows, against the fastest other library. Rates count whole frames; both sides leave 12 bytes clear.
 
 use std::hint::black_box;
+use std::sync::LazyLock;
 
-use ipsec_mb::{Operation, Peer};
+use ipsec_mb::Operation;
 use sheath_bench::{Sizes, Workload};
 use sheath_dataplane::cipher::{Crc, Engine, Kernel, Schedule};
 use sheath_wire::Suite;
@@ -10,6 +11,10 @@ use sheath_wire::Suite;
 use sheath_wire::mac::CLEAR_PREFIX;
 
 use crate::measure::{Case, Pass, timed};
+use crate::peers::Library;
+
+pub(crate) static DES: LazyLock<Library> = LazyLock::new(|| Library::IpsecMb.or_faster_at_des());
+static AVX2_DES: LazyLock<Library> = LazyLock::new(|| Library::IpsecMbAvx2.or_faster_at_des());
 
 pub(crate) fn cases() -> Vec<Case> {
     let rows = [
@@ -26,23 +31,31 @@ pub(crate) fn cases() -> Vec<Case> {
     let case = |(suite, encrypt, sizes, forced): (Suite, bool, Sizes, Option<Kernel>)| {
         forced.map(Kernel::check).transpose().ok()?;
         let operation = Operation { encrypt, with_crc: suite == Suite::Aes128 };
-        let (cipher, against) = match (operation.with_crc, forced) {
-            (true, _) => ("aes", "intel-ipsec-mb, DOCSIS AES with CRC"),
-            (false, None) => ("des", "intel-ipsec-mb, DOCSIS DES"),
-            (false, Some(_)) => ("des", "intel-ipsec-mb, DOCSIS DES on its AVX2 path"),
+        let library = if forced.is_some() { &AVX2_DES } else { &DES };
+        let library = if operation.with_crc { Library::IpsecMb } else { **library };
+        let (cipher, against) = match library {
+            _ if operation.with_crc => ("aes", "intel-ipsec-mb, DOCSIS AES with CRC"),
+            Library::IpsecMb => ("des", "intel-ipsec-mb, DOCSIS DES"),
+            Library::IpsecMbAvx2 => ("des", "intel-ipsec-mb, DOCSIS DES on its AVX2 path"),
+            Library::OpenSsl => ("des", "OpenSSL, DES"),
         };
         let kernel = forced.map_or(String::new(), |kernel| format!("-{kernel}"));
         let name = format!("{cipher}-{}{kernel}/{sizes}", if encrypt { "encrypt" } else { "decrypt" });
-        let prepare = Box::new(move || prepare(suite, operation, sizes, forced));
+        let prepare = Box::new(move || prepare(suite, operation, sizes, (forced, library)));
         Some(Case { name, unit: "Gb/s", against, prepare })
     };
     rows.into_iter().filter_map(case).collect()
 }
 
-fn prepare(suite: Suite, operation: Operation, sizes: Sizes, forced: Option<Kernel>) -> (Pass, Pass) {
+fn prepare(
+    suite: Suite,
+    operation: Operation,
+    sizes: Sizes,
+    (forced, library): (Option<Kernel>, Library),
+) -> (Pass, Pass) {
     let (mut our_load, mut peer_load) = (Workload::new(suite, sizes), Workload::new(suite, sizes));
     let mut ours = ours(forced.unwrap_or_else(Kernel::best), &our_load, operation);
-    let mut peer = peer(forced.map_or_else(Peer::default, |_| Peer::avx2()), &peer_load, operation);
+    let mut peer = library.prepare(&peer_load, operation);
     ours(&mut our_load);
     peer(&mut peer_load);
     assert!(our_load.buffers == peer_load.buffers, "our output differs from the peer's");
@@ -52,7 +65,8 @@ fn prepare(suite: Suite, operation: Operation, sizes: Sizes, forced: Option<Kern
 /// The peer's cipher alone, with the CRC for AES.
 pub(crate) fn bare_peer(suite: Suite, encrypt: bool, sizes: Sizes) -> Pass {
     let load = Workload::new(suite, sizes);
-    let run = peer(Peer::default(), &load, Operation { encrypt, with_crc: suite == Suite::Aes128 });
+    let with_crc = suite == Suite::Aes128;
+    let run = if with_crc { Library::IpsecMb } else { *DES }.prepare(&load, Operation { encrypt, with_crc });
     batches(load, run)
 }
 
@@ -84,10 +98,4 @@ fn ours(kernel: Kernel, load: &Workload, operation: Operation) -> impl FnMut(&mu
             black_box(load.frames().filter(|(_, pdu)| crc.strip(pdu).is_some()).count());
         }
     }
-}
-
-fn peer(mut peer: Peer, load: &Workload, operation: Operation) -> impl FnMut(&mut Workload) + use<> {
-    let keys: Vec<_> = load.keys.iter().map(|key| peer.expand(key)).collect();
-    let skip = if operation.with_crc { 0 } else { CLEAR_PREFIX };
-    move |load| peer.run(operation, load.frames().map(|(key, pdu)| (&keys[key], &mut pdu[skip..])))
 }

@@ -18,15 +18,17 @@ pub enum Sizes {
     Fixed(usize),
     /// 15% of 84 bytes, 10% of 256 and 75% of 1,280, in random order.
     Mix,
+    /// 65% of 84 bytes, 18% of 256 and 17% of 1,280, as is usual upstream.
+    Small,
 }
 
 impl Sizes {
     pub fn pick(self, rng: &mut impl Rng) -> usize {
         match (self, rng.random_range(0..100)) {
             (Self::Fixed(size), _) => size,
-            (Self::Mix, 0..15) => 84,
-            (Self::Mix, 15..25) => 256,
-            (Self::Mix, _) => 1280,
+            (Self::Mix, 0..15) | (Self::Small, 0..65) => 84,
+            (Self::Mix, 15..25) | (Self::Small, 65..83) => 256,
+            (Self::Mix | Self::Small, _) => 1280,
         }
     }
 }
@@ -36,6 +38,7 @@ impl std::fmt::Display for Sizes {
         match self {
             Self::Fixed(size) => size.fmt(out),
             Self::Mix => out.pad("mix"),
+            Self::Small => out.pad("small"),
         }
     }
 }

@@ -7,6 +7,7 @@ mod control;
 mod cores;
 mod latency;
 mod measure;
+mod peers;
 mod pipeline;
 mod plot;
 mod restart;

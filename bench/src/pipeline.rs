@@ -17,9 +17,10 @@ use sheath_modem::traffic::Stream;
 use sheath_wire::checksum::CRC_LEN;
 use sheath_wire::{Said, Suite, l2tp, psp};
 
-use crate::ciphers::bare_peer;
+use crate::ciphers::{DES, bare_peer};
 use crate::cores;
 use crate::measure::{Case, Pass};
+use crate::peers::Library;
 use crate::site::{EAL, GROUP, LARGEST, NOW, Site, rules};
 
 /// The frames of one pass. Of `mix`, they overflow an L2 cache before the worker starts.
@@ -35,19 +36,23 @@ pub(crate) fn cases() -> Vec<Case> {
         against,
         prepare: Box::new(prepare),
     };
-    let (des, aes) = ("intel-ipsec-mb's bare DES", "intel-ipsec-mb's bare AES with CRC");
+    let des = if *DES == Library::OpenSsl { "OpenSSL's bare DES" } else { "intel-ipsec-mb's bare DES" };
+    let aes = "intel-ipsec-mb's bare AES with CRC";
     vec![
         case("downstream-des/mix", des, || downstream_and_peer(Suite::Des56, Sizes::Mix)),
         case("downstream-des/64", des, || downstream_and_peer(Suite::Des56, Sizes::Fixed(64))),
         case("downstream-aes/mix", aes, || downstream_and_peer(Suite::Aes128, Sizes::Mix)),
-        case("upstream-des/mix", des, || (upstream(SMALL), bare_peer(Suite::Des56, false, Sizes::Mix))),
+        case("upstream-des/mix", des, || upstream_and_peer(Sizes::Mix)),
+        case("upstream-des/small", des, || upstream_and_peer(Sizes::Small)),
         case("churn/mix", "our own, with no changes", || {
             (churned(), downstream(Suite::Des56, Sizes::Mix, SMALL))
         }),
         case("scale/64000", "our own 300 modems", || {
             [LARGEST, SMALL].map(|shape| downstream(Suite::Des56, Sizes::Mix, shape)).into()
         }),
-        case("scale/64000-upstream", "our own 300 modems", || [LARGEST, SMALL].map(upstream).into()),
+        case("scale/64000-upstream", "our own 300 modems", || {
+            [LARGEST, SMALL].map(|shape| upstream(Sizes::Mix, shape)).into()
+        }),
         case("workers/2", "our own one worker", || {
             (two_workers(), downstream(Suite::Des56, Sizes::Mix, SMALL))
         }),
@@ -58,6 +63,10 @@ fn downstream_and_peer(suite: Suite, sizes: Sizes) -> (Pass, Pass) {
     (downstream(suite, sizes, SMALL), bare_peer(suite, true, sizes))
 }
 
+fn upstream_and_peer(sizes: Sizes) -> (Pass, Pass) {
+    (upstream(sizes, SMALL), bare_peer(Suite::Des56, false, sizes))
+}
+
 /// A pass over the domains of one worker.
 pub(crate) type SitePass = Box<dyn FnMut(&mut Worker, &mut [Surroundings]) -> (f64, Duration) + Send>;
 
@@ -65,8 +74,8 @@ fn downstream(suite: Suite, sizes: Sizes, shape: (usize, usize)) -> Pass {
     on_site(Site::online(suite, shape), |site| downstream_pass(site, sizes))
 }
 
-fn upstream(shape: (usize, usize)) -> Pass {
-    on_site(Site::online(Suite::Des56, shape), |site| upstream_pass(site, Sizes::Mix))
+fn upstream(sizes: Sizes, shape: (usize, usize)) -> Pass {
+    on_site(Site::online(Suite::Des56, shape), |site| upstream_pass(site, sizes))
 }
 
 pub(crate) fn on_site(mut site: Site, prepare: impl FnOnce(&mut Site) -> SitePass) -> Pass {

@@ -24,7 +24,7 @@ fn a_mistake_names_the_file_the_line_and_the_key() {
         ("depi_id = 4097\n", "", ":13: domain[0].cable.depi_id: give either `depi_id` or"),
         ("02:00:00:00:00:01", "02:00:00:00:01", ":8: domain[0].mac: \"02:00:00:00:01\" is not a MAC address"),
         ("02:00:00:00:00:01", "03:00:00:00:00:01", ":8: domain[0].mac: it must be a unicast address"),
-        ("192.0.2.2", "192.0.2.256", ":17: domain[0].cable.remote_ip: invalid IPv4"),
+        ("192.0.2.2", "192.0.2.256", ":17: domain[0].cable.remote_ip: invalid IP"),
         ("net_af_packet1", "net_af_packet0", ":14: domain[0].cable.device: another port has this device"),
     ];
     for (from, to, message) in edits {

@@ -82,9 +82,9 @@ unsafe fn run(engine: Option<&mut Engine>, packets: *const Packet, count: usize,
 /// # Safety
 /// `start` must be null, or valid for `len` items.
 unsafe fn slice<'a, T>(start: *const T, len: usize) -> Option<&'a [T]> {
+    let start = if len == 0 { std::ptr::dangling() } else { start };
     // SAFETY: the caller's promise.
-    could_be_a_slice(start, len)
-        .then(|| if len == 0 { &[][..] } else { unsafe { std::slice::from_raw_parts(start, len) } })
+    could_be_a_slice(start, len).then(|| unsafe { std::slice::from_raw_parts(start, len) })
 }
 
 fn could_be_a_slice<T>(start: *const T, len: usize) -> bool {
