@@ -114,6 +114,9 @@ pub(crate) enum ChannelCommand {
         /// The OFDM profile of its data.
         #[arg(long, default_value_t = 0)]
         profile: u8,
+        /// The DSID of link-local multicast on it, in place of the domain's.
+        #[arg(long, value_name = "DSID", value_parser = dsid)]
+        multicast_dsid: Option<Dsid>,
     },
     /// Remove a downstream channel. Modems go on with their others.
     Remove { channel: u8 },
@@ -296,9 +299,9 @@ fn read_settings(path: &Path) -> Result<(Settings, Reservation), Failure> {
 
 fn channel_request(domain: Option<u32>, command: ChannelCommand) -> Request {
     match command {
-        ChannelCommand::Set { channel, depi_id, tag, mbps, profile } => {
+        ChannelCommand::Set { channel, depi_id, tag, mbps, profile, multicast_dsid } => {
             let mut channel = Channel::new(channel, depi_id, tag, mbps);
-            channel.profile = profile;
+            (channel.profile, channel.multicast_dsid) = (profile, multicast_dsid);
             Request::SetChannel { domain, channel }
         }
         ChannelCommand::Remove { channel } => Request::RemoveChannel { domain, channel },

@@ -20,6 +20,8 @@ pub const TEK_LIFETIMES: RangeInclusive<u32> = 1..=604_800;
 
 /// The multicast SAs of one modem: as many as fit in an Auth Reply beside the longest key.
 pub const MAX_SHARED_PER_MODEM: usize = 48;
+/// The multicast map's places from here on are the sessions'. They come after all of the operator's.
+pub(crate) const FIRST_SESSION_ROW: u64 = u64::MAX << 16;
 
 #[derive(Clone)]
 pub struct Config {

@@ -60,7 +60,7 @@ pub enum Kind {
     AddressRemoved {
         address: IpNet,
     },
-    /// A host wants a multicast group, or no longer does. Every report is told, repeated or not.
+    /// A host wants a multicast group, or no longer does. Repeated reports are told too.
     Joined {
         host: MacAddr,
         group: IpAddr,

@@ -160,6 +160,11 @@ impl ServiceGroup {
         self.link_local_dsids().chain(self.multicast.iter().map(|session| session.dsid))
     }
 
+    /// Whether link-local multicast has a DSID on any channel.
+    pub fn labels_multicast(&self) -> bool {
+        self.link_local_dsids().next().is_some()
+    }
+
     pub fn check(&self) -> Result<(), GroupError> {
         within("frames_per_packet", self.frames_per_packet.into(), 1, MAX_FRAMES_PER_PACKET.into())?;
         within("dscp", self.dscp.into(), 0, MAX_DSCP.into())?;

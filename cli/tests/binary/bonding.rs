@@ -9,6 +9,7 @@ use sheath_testkit::{Value, has_tool, shared_bytes};
 use sheath_wire::mic::Method;
 use sheath_wire::settings::Settings;
 
+use crate::events::Connection;
 use crate::support::*;
 
 const IPV4: &str = "local_ip = \"192.0.2.1\"\nremote_ip = \"192.0.2.2\"";
@@ -304,4 +305,27 @@ fn a_real_control_connection_passes_between_the_cable_and_the_mac_port_byte_for_
         eventually("every packet has passed", || passed().len() >= half.len());
         assert_eq!(passed(), half);
     }
+}
+
+#[test]
+fn a_multicast_session_keeps_its_sa_through_a_reload_and_takes_its_members_with_it() {
+    let Some(place) = Place::wired() else { return };
+    place.write(
+        "sheath.toml",
+        format!("{DOMAIN}[[domain.multicast]]\ndsid = 200\nsaid = 9000\ngroups = [\"239.1.0.0/16\"]"),
+    );
+    let daemon = place.daemon();
+    place.write("sheath.toml", DOMAIN);
+    daemon.send("HUP");
+    eventually("the file is read again", || place.read("daemon.log").contains("reloaded"));
+    assert_eq!(place.show("channels")["domains"][0]["multicast"][0]["said"], 9000);
+    place.run("sheath sa rekey 9000").ok();
+
+    let session = json!({ "op": "set-multicast-session", "session": { "dsid": 201, "said": 9001, "groups": ["232.1.1.1/32"] } });
+    let mut socket = Connection::to(&place);
+    assert_eq!(socket.ask(session.clone())["ok"], true);
+    place.run("sheath sa allow 9001 00:00:ca:01:04:01").ok();
+    assert_eq!(socket.ask(json!({ "op": "remove-multicast-session", "dsid": 201 }))["ok"], true);
+    assert_eq!(socket.ask(session)["ok"], true);
+    place.run("sheath sa withdraw 9001 00:00:ca:01:04:01").fails(1, "00:00:ca:01:04:01");
 }

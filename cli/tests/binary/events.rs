@@ -8,14 +8,14 @@ use serde_json::{Value, json};
 use crate::daemon::prepared;
 use crate::support::*;
 
-struct Connection(BufReader<UnixStream>);
+pub(crate) struct Connection(BufReader<UnixStream>);
 
 impl Connection {
-    fn to(place: &Place) -> Self {
+    pub(crate) fn to(place: &Place) -> Self {
         Self(BufReader::new(UnixStream::connect(place.path("sheath.sock")).unwrap()))
     }
 
-    fn ask(&mut self, mut request: Value) -> Value {
+    pub(crate) fn ask(&mut self, mut request: Value) -> Value {
         request["version"] = 1.into();
         self.0.get_mut().write_all(format!("{request}\n").as_bytes()).unwrap();
         self.line()

@@ -201,11 +201,15 @@ impl Parts {
         }
     }
 
-    /// Lets a claim that has proved itself replace the modem. Returns false if a SID or its SAID has since been taken.
+    /// Lets a claim that has proved itself replace the modem. Returns false if what it was given has since been taken or removed.
     pub(super) fn promote(&mut self, services: &mut Services, sid: Sid) -> bool {
         let is_free = |Claim { device, .. }: &Claim| {
+            let (group, dsid) =
+                (self.link.sessions.group(), device.downstream.as_ref().and_then(|own| own.dsid));
             device.sids.iter().all(|&sid| self.check_sid(device.mac, sid).is_ok())
                 && self.check_said(device.mac, device.said).is_ok()
+                && device.has_a_channel(group)
+                && dsid.is_none_or(|dsid| self.link.bonding.check_dsid(group, device.mac, dsid).is_ok())
         };
         if !self.roster.claim(sid).is_some_and(is_free) {
             self.drop_claim(services, sid, Cause::Replaced);

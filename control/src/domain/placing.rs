@@ -219,7 +219,7 @@ fn attach(parts: &Parts, device: &mut Device, downstream: Option<Downstream>, fl
     });
     // A modem that authenticates early must be kept from multicast SAs before it has registered.
     let is_new_kind = device.ranging.is_some_and(|ranging| ranging != Ranging::Init)
-        && parts.link.sessions.group().multicast_dsid.is_some();
+        && parts.link.sessions.group().labels_multicast();
     let own = device.downstream.as_ref();
     device.forwards_by_dsid = own
         .and_then(|own| own.dsid_forwarding)

@@ -6,16 +6,14 @@ use sheath_dataplane::Direction;
 use sheath_wire::Suite;
 use sheath_wire::bpkm::SaType;
 
+use super::device::Device;
 use super::parts::Parts;
 use super::privacy::Privacy;
 use crate::Error;
 use crate::channels::{ChannelStatus, GroupStatus, ServiceGroup};
-use crate::config::MulticastRow;
+use crate::config::{FIRST_SESSION_ROW, MulticastRow};
 use crate::records::Subject;
 use crate::services::Services;
-
-/// The multicast map's places from here on are the sessions'. They come after all of the operator's.
-const FIRST_SESSION_ROW: u64 = u64::MAX << 16;
 
 /// Whether a group could be put in force.
 pub(super) fn check(parts: &Parts, group: &ServiceGroup) -> Result<(), Error> {
@@ -26,10 +24,13 @@ pub(super) fn check(parts: &Parts, group: &ServiceGroup) -> Result<(), Error> {
         return Err(Error::DsidInUse(dsid, mac));
     }
     let now = parts.link.sessions.group();
-    if let Some(modem) = parts
-        .roster
-        .modems()
-        .find(|modem| modem.device.has_a_channel(now) && !modem.device.has_a_channel(group))
+    let first = |group: &ServiceGroup| group.downstream.first().map(|first| first.channel);
+    // A modem that was given no channel hears only the domain's first.
+    let keeps_one = |device: &Device| {
+        if device.downstream.is_some() { device.has_a_channel(group) } else { first(group) == first(now) }
+    };
+    if let Some(modem) =
+        parts.roster.modems().find(|modem| modem.device.has_a_channel(now) && !keeps_one(&modem.device))
     {
         return Err(Error::NoUsableChannel(modem.device.mac));
     }

@@ -6,6 +6,7 @@ mod file;
 mod plan;
 mod store;
 
+use std::collections::BTreeMap;
 use std::collections::BTreeSet;
 
 pub use file::{Multicast, Provisions};
@@ -17,6 +18,7 @@ pub use store::{Store, StoreError};
 
 use crate::Cmts;
 use crate::certs::{Trust, TrustError};
+use crate::channels::Edit;
 use crate::error::Fault;
 use crate::rows::{self, Edits, Field, Key, Kind, Row, Rows, mac_index};
 
@@ -116,6 +118,28 @@ impl Manager {
 
     pub fn set_hot_listed(&mut self, mac: MacAddr, listed: bool) -> Result<(), Error> {
         self.commit([(Kind::HotList.at(mac_index(mac)), listed.then(|| Kind::HotList.blank()))].into())
+    }
+
+    /// As [`Cmts::edit_service_group`]. A session's SA starts with no members and leaves none, so that whoever
+    /// had its SAID for one programme cannot fetch the keys of the next.
+    pub fn edit_service_group(&mut self, if_index: u32, edit: Edit) -> Result<(), Error> {
+        let saids = |cmts: &Cmts| {
+            cmts.domain(if_index).map(|domain| domain.privacy().multicast_saids()).unwrap_or_default()
+        };
+        let before = saids(&self.cmts);
+        if let Edit::SetMulticast(session) = &edit {
+            self.withdraw_all(if_index, session.said.filter(|said| !before.contains(said)))?;
+        }
+        self.cmts.edit_service_group(if_index, edit)?;
+        self.withdraw_all(if_index, &before - &saids(&self.cmts))
+    }
+
+    fn withdraw_all(&mut self, if_index: u32, saids: impl IntoIterator<Item = Said>) -> Result<(), Error> {
+        let privacy = self.cmts.domain(if_index).ok_or(crate::Error::NoSuchDomain(if_index))?.privacy();
+        let keys =
+            |said| privacy.multicast_members(said).map(move |mac| (member_key(if_index, said, mac), None));
+        let changes: BTreeMap<_, _> = saids.into_iter().flat_map(keys).collect();
+        if changes.is_empty() { Ok(()) } else { self.commit(changes) }
     }
 
     /// Refuses a change that would do nothing, so that a mistyped withdrawal does not look like one that worked.

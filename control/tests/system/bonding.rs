@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
+use sheath_control::Error;
 use sheath_control::channels::{Channel, Edit, MulticastSession};
 use sheath_control::config::PrivacyPolicy;
 use sheath_dataplane::DropReason::*;
@@ -235,4 +236,31 @@ fn small_frames_share_packets_in_order_and_none_waits() {
         let lens: Vec<_> = (0..60).map(|_| rng.random_range(60..600)).collect();
         assert!(sizes(&lens).iter().all(|&count| count <= 10));
     }
+}
+
+#[test]
+fn the_first_channel_stays_while_a_modem_that_was_given_none_is_on_it() {
+    let mut lab = Lab::new(bonded_setup());
+    let peer = Peer::authorized(&mut lab, 0);
+    let remove = |lab: &mut Lab, id| lab.cmts.edit_service_group(IF_INDEX, Edit::RemoveChannel(id));
+    assert_eq!(remove(&mut lab, 1), Err(Error::NoUsableChannel(peer.identity.mac)));
+    assert_eq!(remove(&mut lab, 2), Ok(()));
+    lab.place(peer.on(&[3], None)).unwrap();
+    assert_eq!(remove(&mut lab, 1), Ok(()));
+}
+
+#[test]
+fn a_rebooting_modem_does_not_come_to_share_a_dsid() {
+    let mut lab = Lab::new(bonded_setup());
+    let mut peer = online(&mut lab, 0, &[1, 2], Some(DSID));
+    peer.sid = sid(9);
+    lab.place(peer.ranged()).unwrap();
+    peer.register(&mut lab, &Settings::default(), SECRET);
+    lab.place(peer.on(&[1, 2], Some(7))).unwrap();
+    let other = online(&mut lab, 1, &[1, 2], Some(7));
+    peer.authorize(&mut lab).unwrap();
+    let (sequence, key) = peer.keys.last().unwrap().clone();
+    peer.ask_key(&mut lab, peer.said.unwrap(), sequence, &key);
+    let sent = lab.sent_for(&[to(&peer, 99), to(&other, 99)]);
+    assert_eq!(sent.iter().map(Sent::dsid).collect::<Vec<_>>(), [Some(DSID), Some(7)]);
 }

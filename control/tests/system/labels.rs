@@ -60,9 +60,9 @@ fn a_session_has_its_dsid_channels_and_sa_and_nothing_goes_clear_once_it_ends() 
     }
     session.source = Some("203.0.113.2".parse().unwrap());
     lab.cmts.edit_service_group(IF_INDEX, Edit::SetMulticast(session)).unwrap();
-    assert!(copies(&mut lab, "232.1.1.1").iter().all(|&(_, label, said)| label.is_none() && said.is_some()));
+    assert_eq!(copies(&mut lab, "232.1.1.1"), [], "it is from another source");
     lab.cmts.edit_service_group(IF_INDEX, Edit::RemoveMulticast(dsid(500))).unwrap();
-    assert_eq!((copies(&mut lab, "232.1.1.1"), lab.drops()), (vec![], [(NoMulticastSession, 1)].into()));
+    assert_eq!((copies(&mut lab, "232.1.1.1"), lab.drops()), (vec![], [(NoMulticastSession, 2)].into()));
 }
 
 #[test]

@@ -94,7 +94,8 @@ group.management_flow != 0 || group.management_dscp == group.dscp,
         )?;
         if let Some(dsid) = entry.dsid {
             let mut session = MulticastSession::new(dsid, entry.groups.clone());
-            session.channels.clone_from(&entry.channels);
+            // A reload can remove the map's row but not the session, which must not then go in the clear.
+            (session.channels, session.said) = (entry.channels.clone(), Some(entry.said));
             group.multicast.push(session);
             group.check().map_err(|cause| source.mistake(&key, cause))?;
         }

@@ -104,12 +104,12 @@ pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>
             return now(json!({ "pem": to_pem("CERTIFICATE", &der) }));
         }
         Request::AddModem { domain, modem } => cmts.place_modem(chosen(cmts, domain)?, *modem)?,
-        Request::SetChannel { domain, channel } => edit(cmts, domain, Edit::SetChannel(channel))?,
-        Request::RemoveChannel { domain, channel } => edit(cmts, domain, Edit::RemoveChannel(channel))?,
-        Request::AddSession { domain, uepi_id } => edit(cmts, domain, Edit::AddSession(uepi_id))?,
-        Request::RemoveSession { domain, uepi_id } => edit(cmts, domain, Edit::RemoveSession(uepi_id))?,
-        Request::SetMulticastSession { domain, session } => edit(cmts, domain, Edit::SetMulticast(session))?,
-        Request::RemoveMulticastSession { domain, dsid } => edit(cmts, domain, Edit::RemoveMulticast(dsid))?,
+        Request::SetChannel { domain, channel } => edit(core, domain, Edit::SetChannel(channel))?,
+        Request::RemoveChannel { domain, channel } => edit(core, domain, Edit::RemoveChannel(channel))?,
+        Request::AddSession { domain, uepi_id } => edit(core, domain, Edit::AddSession(uepi_id))?,
+        Request::RemoveSession { domain, uepi_id } => edit(core, domain, Edit::RemoveSession(uepi_id))?,
+        Request::SetMulticastSession { domain, session } => edit(core, domain, Edit::SetMulticast(session))?,
+        Request::RemoveMulticastSession { domain, dsid } => edit(core, domain, Edit::RemoveMulticast(dsid))?,
         Request::RemoveModem { mac } => cmts.remove_modem(mac)?,
         Request::ResetAuthorization { mac, reset } => cmts.reset_authorization(mac, reset)?,
         Request::ResetAddresses { mac } => cmts.reset_hosts(mac)?,
@@ -144,8 +144,8 @@ fn chosen(cmts: &Cmts, domain: Option<u32>) -> Result<u32, Refusal> {
     }
 }
 
-fn edit(cmts: &mut Cmts, domain: Option<u32>, edit: Edit) -> Result<(), Refusal> {
-    Ok(cmts.edit_service_group(chosen(cmts, domain)?, edit)?)
+fn edit(core: &mut Core, domain: Option<u32>, edit: Edit) -> Result<(), Refusal> {
+    Ok(core.manager.edit_service_group(chosen(&core.manager.cmts, domain)?, edit)?)
 }
 
 fn checked_rules(group: GroupId, filters: &[Filter]) -> Result<Rules, Refusal> {

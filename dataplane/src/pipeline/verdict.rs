@@ -178,16 +178,12 @@ fn decide_multicast<'a>(
     }
     let session = (0..).zip(&group.multicast).find(|(_, session)| session.carries(source, destination));
     let said = session.and_then(|(_, session)| session.said).or_else(|| view.multicast()?.find(destination));
-    let is_labelled = || {
-        group.multicast_dsid.is_some()
-            || group.downstream.iter().any(|channel| channel.multicast_dsid.is_some())
-    };
     verdict.route = match (session, said) {
         (Some((place, _)), _) => Route::Session(place),
         _ if is_link_scoped(destination) => verdict.route,
         // For modems that find their SAs by SA Map Request.
         (None, Some(_)) => Route::Broadcast,
-        (None, None) if is_labelled() => return Err(DropReason::NoMulticastSession),
+        (None, None) if group.labels_multicast() => return Err(DropReason::NoMulticastSession),
         (None, None) => Route::Broadcast,
     };
     said.map_or(Ok(()), |said| choose_key(view, said, said, None, verdict))

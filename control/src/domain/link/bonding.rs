@@ -62,13 +62,23 @@ impl Bonding {
             (0, _) => Err(Error::NoUsableChannel(mac)),
             (1, None) => Ok(()),
             (_, None) => Err(Error::NeedsDsid(mac)),
-            (_, Some(dsid)) if group.multicast_dsids().any(|taken| taken == dsid) => {
-                Err(Error::DsidIsMulticast(dsid))
+            (_, Some(dsid)) => {
+                self.check_dsid(group, mac, dsid)?;
+                has_wheel().then_some(()).ok_or(Error::TooManyChannelSets)
             }
-            (_, Some(dsid)) => match self.owner_of(dsid).filter(|&owner| owner != mac) {
-                Some(owner) => Err(Error::DsidInUse(dsid, owner)),
-                None => has_wheel().then_some(()).ok_or(Error::TooManyChannelSets),
-            },
+        }
+    }
+
+    pub(in crate::domain) fn check_dsid(
+        &self,
+        group: &ServiceGroup,
+        mac: MacAddr,
+        dsid: Dsid,
+    ) -> Result<(), Error> {
+        match self.owner_of(dsid).filter(|&owner| owner != mac) {
+            Some(owner) => Err(Error::DsidInUse(dsid, owner)),
+            None if group.multicast_dsids().any(|taken| taken == dsid) => Err(Error::DsidIsMulticast(dsid)),
+            None => Ok(()),
         }
     }
 

@@ -9,7 +9,7 @@ use sheath_wire::{MacAddr, Said};
 
 use super::{Privacy, Sender};
 use crate::Error;
-use crate::config::{MAX_SHARED_PER_MODEM, MulticastRow};
+use crate::config::{FIRST_SESSION_ROW, MAX_SHARED_PER_MODEM, MulticastRow};
 use crate::domain::roster::Roster;
 use crate::records::Subject;
 use crate::services::Services;
@@ -60,7 +60,11 @@ impl Privacy {
         self.multicast.row(said).is_some()
     }
 
-    pub(in crate::domain) fn multicast_saids(&self) -> BTreeSet<Said> {
+    pub(crate) fn multicast_members(&self, said: Said) -> impl Iterator<Item = MacAddr> {
+        self.multicast.members(said)
+    }
+
+    pub(crate) fn multicast_saids(&self) -> BTreeSet<Said> {
         self.multicast.map.values().map(|row| row.said).collect()
     }
 
@@ -102,10 +106,9 @@ impl Privacy {
                 members.into_iter().for_each(|mac| self.announce(roster, mac, row.said));
             }
         }
-        services.tables.set_multicast(
-            self.index,
-            MulticastMap(map.values().map(|row| (row.groups, row.said)).collect()),
-        );
+        // Workers find a session's SA through the session, which may be for one source only.
+        let rows = map.range(..FIRST_SESSION_ROW).map(|(_, row)| (row.groups, row.said));
+        services.tables.set_multicast(self.index, MulticastMap(rows.collect()));
         old.difference(&self.multicast_saids()).for_each(|&said| self.drop_association(services, said));
     }
 
