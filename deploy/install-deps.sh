@@ -7,7 +7,7 @@ set -euo pipefail
 declare -ar build=(build-essential 'pkgconf|pkg-config' libclang-dev libdpdk-dev libssl-dev libsqlite3-dev)
 declare -r promtool='promtool|prometheus'
 declare -ar test=(libipsec-mb-dev tshark snmp snmptrapd iproute2 iputils-ping ethtool netcat-openbsd dnsmasq-base
-    kea-dhcp4-server kea-dhcp6-server isc-dhcp-server isc-dhcp-client openssl curl "$promtool" systemd tmux man-db)
+    kea-dhcp4-server kea-dhcp6-server isc-dhcp-server isc-dhcp-client openssl curl "$promtool" systemd procps tmux man-db)
 declare -ar lint=(libipsec-mb-dev shellcheck "$promtool" python3-venv)
 declare -ar bench=(libipsec-mb-dev snmpd)
 declare -ar debootstrap=(debootstrap debian-archive-keyring git)

@@ -103,6 +103,8 @@ fn tshark_opens_a_capture_as_docsis_and_inspect_reads_the_wire() {
         let lines = place
             .run(&format!("tshark -r {file} -T fields -E occurrence=f -e {}", names.replace(' ', " -e ")))
             .ok();
+        // Since 4.2, tshark spells out its booleans.
+        let lines = lines.replace("True", "1");
         (lines.lines().count(), lines.lines().map(String::from).collect::<std::collections::BTreeSet<_>>())
     };
     let seen =

@@ -31,8 +31,11 @@ pub(crate) fn decode(frames: &[Vec<u8>], filter: &str, fields: &[&str]) -> Vec<S
         .args(fields.iter().flat_map(|field| ["-e", field]));
     let output = tshark.output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    // Since 4.2, tshark spells out its booleans.
     String::from_utf8(output.stdout)
         .unwrap()
+        .replace("True", "1")
+        .replace("False", "0")
         .lines()
         .map(|line| line.split_whitespace().collect::<Vec<_>>().join(" "))
         .collect()

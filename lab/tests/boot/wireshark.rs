@@ -52,7 +52,8 @@ pub(crate) fn decode(file: &NamedTempFile, filter: &str, fields: &str) -> Vec<St
     tshark.arg("-nr").arg(file.path()).args(["-o", "udp.check_checksum:TRUE", "-Y", filter, "-T", "fields"]);
     let output = tshark.args(fields.split(' ').flat_map(|field| ["-e", field])).output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    let text = String::from_utf8(output.stdout).unwrap();
+    // Since 4.2, tshark spells out its booleans.
+    let text = String::from_utf8(output.stdout).unwrap().replace("True", "1").replace("False", "0");
     text.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect()
 }
 
