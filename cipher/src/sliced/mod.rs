@@ -5,8 +5,6 @@ mod circuits;
 mod pass;
 mod plane;
 mod rounds;
-#[cfg(test)]
-mod tests;
 mod transpose;
 
 pub(crate) use pass::LANES;
@@ -69,7 +67,7 @@ impl<P: Plane> Sliced<P> {
     /// The tasks must be valid, not empty and apart from each other; whole blocks if they are decrypted. The processor must
     /// have `P`'s features.
     #[inline(always)]
-    unsafe fn take_share<'a>(&'a mut self, encrypts: bool, tasks: &'a [Task]) -> &'a [Task] {
+    pub(crate) unsafe fn take_share<'a>(&'a mut self, encrypts: bool, tasks: &'a [Task]) -> &'a [Task] {
         let is_small = if encrypts {
             tasks.len() <= self.rival.pace
         } else {
@@ -149,5 +147,15 @@ impl Task {
     fn from(&self, start: usize) -> Self {
         let data = self.data.wrapping_add(start);
         Self { key: self.key, iv: data.wrapping_sub(BLOCK), data, len: self.len - start }
+    }
+}
+
+#[cfg(test)]
+pub(crate) type PlainSliced = Sliced<plane::Plain>;
+
+#[cfg(test)]
+impl PlainSliced {
+    pub(crate) fn is_wiped(&self) -> bool {
+        self.pass.is_wiped()
     }
 }

@@ -116,6 +116,8 @@ fn tshark_reads_every_message_as_it_was_meant() {
         ["docsis_bpkm.code"].into_iter().chain(attributes.iter().map(String::as_str)).collect();
     let mut messages = decode(&frames, "docsis_bpkm.code", &fields);
     messages.retain(|message| !message.starts_with("8 ") || !message.contains(" 9000 "));
+    // Only later versions of tshark read the modem's list of suites.
+    messages.iter_mut().for_each(|message| *message = message.replace(" 0x0100,0x0200,0x0300,0x0400", ""));
     let expected = [
         "12".to_owned(),
         format!("4 {mac} 1"),

@@ -1,24 +1,26 @@
 //! The bitsliced kernel against the portable one, however the work is divided between it and its rival.
 
+#![allow(unsafe_code)]
+
 use rand::rngs::StdRng;
 use rand::{Rng, RngExt, SeedableRng};
 use sheath_wire::{Suite, TrafficKey};
 
-use super::plane::Plain;
-use super::*;
 use crate::avx2::{Avx2, Width};
 use crate::avx512::Avx512;
 use crate::batch::{Batch, Kernels};
+use crate::sliced::{LANES, PlainSliced, Rival, Sliced};
+use crate::tasks::{MAX_TASKS, Task};
 use crate::{Direction, Schedule, portable};
 
 /// The three-input circuits, with no vector instruction. It must be left nothing.
-struct Alone(Sliced<Plain>);
+struct Alone(PlainSliced);
 
 impl Kernels for Alone {
     unsafe fn des<const ENCRYPT: bool>(&mut self, tasks: &[Task]) {
         // SAFETY: the caller's promise, and plain planes need no feature.
         assert!(unsafe { self.0.take_share(ENCRYPT, tasks) }.is_empty());
-        assert!(self.0.pass.is_wiped());
+        assert!(self.0.is_wiped());
     }
 
     unsafe fn encrypt_aes<const ROWS: usize>(&mut self, _: &[Task]) {
