@@ -207,6 +207,10 @@ impl Stages {
                 // The headers will go in the line before the frame.
                 prefetch(later.as_ptr().wrapping_sub(1));
                 prefetch_all(later);
+                // The frames in between have pushed these out of the nearest cache again.
+                verdicts[place + LOOKAHEAD]
+                    .modem
+                    .inspect(|&sid| view.prefetch_entries(sid, Direction::Downstream));
             }
             let (frame, verdict, mut copies) = (&mut batch[place], &mut verdicts[place], Copies::default());
             let mut decision = decide(view, &out.routing.group, frame.bytes(), verdict, &mut copies);
@@ -233,7 +237,13 @@ impl Stages {
         lap(Stage::Cipher);
 
         verdicts.iter().filter_map(|verdict| verdict.modem).for_each(|sid| prefetch(counters.of(sid)));
-        for (frame, verdict) in frames.drain(..count).zip(&*verdicts).filter(|(_, verdict)| verdict.passes) {
+        let mut frames = frames.drain(..count);
+        for verdict in &*verdicts {
+            if let Some(later) = frames.as_slice().get(2 * LOOKAHEAD).map(|frame| frame.bytes().as_ptr()) {
+                prefetch(later);
+                prefetch(later.wrapping_sub(1));
+            }
+            let Some(frame) = frames.next().filter(|_| verdict.passes) else { continue };
             let (destination, len, dsid) =
                 (destination(&frame), frame.bytes().len() - CRC_LEN, verdict.path.dsid());
             // Two calls, so that each is compiled for its own length of header.

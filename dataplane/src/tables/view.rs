@@ -296,7 +296,7 @@ impl<'a> View<'a> {
     #[inline]
     pub(crate) fn prefetch_entries(&self, sid: Sid, direction: Direction) {
         if let Some(modem) = self.modem(sid).map(std::ptr::from_ref) {
-            (0..2 + direction as usize).for_each(|line| prefetch(modem.wrapping_byte_add(64 * line)));
+            (0..3 + direction as usize).for_each(|line| prefetch(modem.wrapping_byte_add(64 * line)));
         }
         self.pinned.load(&self.domain.entries[sid.index()].keys).inspect(|&keys| prefetch(keys));
     }
