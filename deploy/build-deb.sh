@@ -20,7 +20,8 @@ install -Dm644 sheath.service "$root/lib/systemd/system/sheath.service"
 install -Dm644 sheath.rules "$root/lib/udev/rules.d/80-sheath.rules"
 install -Dt "$root/DEBIAN" postinst prerm postrm
 install -Dm644 -t "$docs" "$source"/docs/*
-install -Dm644 -t "$root/usr/share/sheath" ../monitoring/{alerts.yml,dashboard.json}
+install -Dm644 -t "$root/usr/share/sheath" ../monitoring/*.{yml,json} no-iommu.conf raw-network.conf
+rm "$root/usr/share/sheath/alerts-test.yml"
 echo "Sheath is licensed under Apache-2.0. See /usr/share/common-licenses/Apache-2.0." >"$docs/copyright"
 echo /etc/sheath/sheath.toml >"$root/DEBIAN/conffiles"
 
@@ -37,6 +38,8 @@ declare libraries abi
 libraries="$(dpkg-shlibdeps -O "$root/usr/bin/sheath" 2>/dev/null | cut -d= -f2-)"
 abi="$(grep -oP 'librte-eal\K\d+' <<<"$libraries")"
 # DPDK loads its drivers at run time, so no tool can see that they are needed.
+declare drivers
+drivers="$(printf ", librte-net-%s$abi" e1000- i40e iavf ice ixgbe memif mlx5- tap vhost virtio vmxnet3-)"
 cat >"$root/DEBIAN/control" <<CONTROL
 Package: sheath
 Version: $version
@@ -44,7 +47,7 @@ Architecture: $(dpkg --print-architecture)
 Maintainer: ${DEB_MAINTAINER:-Sheath maintainers <root@localhost>}
 Installed-Size: $(du -sk "$root" | cut -f1)
 Depends: $libraries, librte-mempool-ring$abi, librte-net-af-packet$abi, adduser, procps
-Recommends: driverctl, librte-net-i40e$abi, librte-net-iavf$abi, librte-net-ice$abi, librte-net-ixgbe$abi, librte-net-mlx5-$abi
+Recommends: driverctl, iproute2$drivers
 Section: net
 Priority: optional
 Description: privacy and filter dataplane of a DOCSIS CMTS

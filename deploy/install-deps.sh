@@ -1,19 +1,21 @@
 #!/usr/bin/env bash
 # Installs the Debian or Ubuntu packages that are missing, says which, and starts none of their services.
-# Usage: deploy/install-deps.sh [build|test|lint|bench|debootstrap|emulator]...
+# Usage: deploy/install-deps.sh [build|test|lint|bench|debootstrap|emulator|image]...
 set -euo pipefail
 
 # Of names joined by `|`, the first that this release has is taken.
 declare -ar build=(build-essential 'pkgconf|pkg-config' libclang-dev libdpdk-dev libssl-dev libsqlite3-dev)
 declare -r promtool='promtool|prometheus'
 declare -ar test=(libipsec-mb-dev tshark snmp snmptrapd iproute2 iputils-ping ethtool netcat-openbsd dnsmasq-base
-    kea-dhcp4-server kea-dhcp6-server isc-dhcp-server isc-dhcp-client openssl curl "$promtool" systemd procps tmux man-db)
+    kea-dhcp4-server kea-dhcp6-server isc-dhcp-server isc-dhcp-client openssl curl "$promtool" systemd procps tmux man-db
+    dpdk-dev prometheus-snmp-exporter python3-pysnmp4)
 declare -ar lint=(libipsec-mb-dev shellcheck "$promtool" python3-venv)
-declare -ar bench=(libipsec-mb-dev snmpd)
-declare -ar debootstrap=(debootstrap debian-archive-keyring git)
+declare -ar bench=(libipsec-mb-dev snmpd dpdk-dev)
+declare -ar debootstrap=(debootstrap debian-archive-keyring git e2fsprogs)
+declare -ar image=(buildah)
 declare -ar emulator=(libipsec-mb-dev debian-archive-keyring)
 # These come with a service, but only their programs are used.
-declare -ar servers=(snmpd snmptrapd prometheus kea-dhcp4-server kea-dhcp6-server isc-dhcp-server)
+declare -ar servers=(snmpd snmptrapd prometheus prometheus-snmp-exporter kea-dhcp4-server kea-dhcp6-server isc-dhcp-server)
 declare -r oldest_dpdk=22.11
 
 fail() {
@@ -46,7 +48,8 @@ for level in "${@:-build}"; do
     bench) wanted+=("${build[@]}" "${bench[@]}") ;;
     debootstrap) wanted+=("${debootstrap[@]}") ;;
     emulator) wanted+=("${build[@]}" "${emulator[@]}") ;;
-    *) fail "usage: $0 [build|test|lint|bench|debootstrap|emulator]..." 2 ;;
+    image) wanted+=("${image[@]}") ;;
+    *) fail "usage: $0 [build|test|lint|bench|debootstrap|emulator|image]..." 2 ;;
     esac
 done
 mapfile -t wanted < <(printf '%s\n' "${wanted[@]}" | sort -u)

@@ -8,6 +8,7 @@ mod doctor;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
 pub mod fuzzing;
+mod grant;
 mod import;
 mod inspect;
 mod operate;
@@ -51,6 +52,9 @@ enum Command {
     Check {
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
+        /// Also open the ports and sockets as the daemon would, and close them again.
+        #[arg(long)]
+        rehearse: bool,
     },
     /// Run the daemon and simulated modems in one process. Needs no NIC, huge pages or root.
     Demo(demo::Options),
@@ -75,8 +79,10 @@ enum Command {
     Top(address::Address),
     /// Explain a modem configuration file, a certificate or a capture.
     Inspect(inspect::Options),
-    /// Check this machine's CPU, huge pages, IOMMU, drivers, NUMA and core isolation.
+    /// Check this machine's CPU, huge pages, IOMMU, drivers, NUMA and core isolation, and that the ports open.
     Doctor(doctor::Options),
+    /// Give a user the vfio devices that the configuration names, and take back any others. Needs root.
+    Grant(grant::Options),
     /// Print the completion script for a shell.
     Completions { shell: clap_complete::Shell },
     /// Write the manual pages into a folder.
@@ -92,7 +98,7 @@ pub fn main() -> ExitCode {
     logger.log_internal_errors(false).init();
     let outcome = match command {
         Command::Run { config } => sheath_daemon::run(&config),
-        Command::Check { config } => check::run(&config),
+        Command::Check { config, rehearse } => check::run(&config, rehearse),
         Command::Demo(options) => demo::run(&options),
         Command::Sim(options) => sim::run(&options),
         Command::Pki(options) => pki::run(&options),
@@ -104,6 +110,7 @@ pub fn main() -> ExitCode {
         Command::Top(address) => top::run(&address),
         Command::Inspect(options) => inspect::run(&options),
         Command::Doctor(options) => doctor::run(&options),
+        Command::Grant(options) => grant::run(&options),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "sheath", &mut script);

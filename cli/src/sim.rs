@@ -1,17 +1,24 @@
 //! `sheath sim`: simulated modems and their traffic as a process of their own.
 
+use std::error::Error;
+use std::fmt::Display;
+use std::fs::File;
+use std::io::BufWriter;
 use std::net::{IpAddr, SocketAddr};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, SyncSender};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use dpdk::{Device, Port};
+use pcap_file::Endianness;
+use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use serde::de::DeserializeOwned;
 use sheath_control::config::EaePolicy;
 use sheath_daemon::Failure;
 use sheath_daemon::config::{Settings, Snmp};
 use sheath_daemon::files::print;
 use sheath_daemon::host::{self, Cores};
+use sheath_daemon::nics;
 use sheath_daemon::snmp::{Datagram, Endpoint, Response};
 use sheath_lab::{
     Booting, Connection, Fleet, Load, MAX_MODEMS, MacSoftware, Ports, SKEW, Site, exercise, topology,
@@ -60,7 +67,7 @@ pub(crate) struct Options {
     /// Upstream framings with weights: frames, concatenations, fragments, segments.
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = weighted::<Framing>, default_value = "frames")]
     framing: Vec<(Framing, usize)>,
-    /// Frame sizes with weights, such as 64:1,1518:3, or `mix`. Sizes count the CRC.
+    /// Frame sizes with weights, such as 64:1,1518:3, `mix` or `small`. Sizes count the CRC.
     #[arg(long, value_name = "LIST", default_value = "mix")]
     sizes: Sizes,
     /// Frames a second in each direction. By default, as many as come back.
@@ -99,6 +106,12 @@ pub(crate) struct Options {
     /// Serve each modem's MIBs here, to the configuration's communities and users, as `community@MAC` or v3 context MAC.
     #[arg(long, value_name = "ADDRESS:PORT")]
     snmp: Option<SocketAddr>,
+    /// At the end, write downstream.pcap and upstream.pcap here, for a traffic generator to loop.
+    #[arg(long, value_name = "FOLDER", requires = "network", conflicts_with_all = ["boot", "misbehave", "lose"])]
+    captures: Option<PathBuf>,
+    /// How many frames each of those holds. There is at least one for each modem.
+    #[arg(long, value_name = "N", default_value_t = 8192, requires = "captures", value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+    capture_frames: u32,
     /// Print the summary as JSON.
     #[arg(long)]
     json: bool,
@@ -116,6 +129,12 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
         return Err(Failure::usage(
             "--boot needs a domain with a mac_port, since MAC software answers ranging",
         ));
+    }
+    if let Some(folder) = &options.captures {
+        if options.framing.iter().any(|&(framing, _)| framing == Framing::Segments) {
+            return Err(Failure::usage("--captures cannot hold segments, since each flow numbers its own"));
+        }
+        std::fs::create_dir_all(folder).map_err(|cause| unwritable(folder, &cause))?;
     }
     let group = &devices.group;
     if group.downstream.is_empty() || group.upstream.is_empty() {
@@ -150,7 +169,10 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     let eal_args: Vec<String> = options.eal_args.split_whitespace().map(String::from).collect();
     let eal = host::start_dpdk(&eal_args, core, network.iter().chain(&lans).chain(&mac).chain([&cable]))?;
     let _registration = eal.register_thread();
-    let open = |device, max_frame| Port::open(eal, device, max_frame).map_err(Failure::failed);
+    let open = |device, max_frame| {
+        Port::open(eal, device, max_frame)
+            .map_err(|error| nics::explain(error, &eal_args, [device].into_iter()))
+    };
     let [network, mac] = [&network, &mac]
         .map(|device| device.as_ref().map(|device| open(device, MAX_FRAME + vlan::TAG_LEN)).transpose());
     let ports = Ports {
@@ -185,7 +207,29 @@ pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     } else {
         align(&outcome.rows())
     })?;
-    outcome.verdict()
+    outcome.verdict()?;
+    let ([site], Some(folder)) = (sites, &options.captures) else { return Ok(()) };
+    let loops = site.into_loops(&options.sizes, options.capture_frames as usize)?;
+    for (name, frames) in [("downstream.pcap", loops.downstream), ("upstream.pcap", loops.upstream)] {
+        let path = folder.join(name);
+        write_capture(&path, &frames).map_err(|cause| unwritable(&path, &cause))?;
+        tracing::info!("wrote {} packets to {}", frames.len(), path.display());
+    }
+    Ok(())
+}
+
+/// In the old pcap format, which every generator reads. The packets are a microsecond apart.
+fn write_capture(path: &Path, frames: &[Vec<u8>]) -> Result<(), Box<dyn Error>> {
+    let header = PcapHeader { endianness: Endianness::Little, ..PcapHeader::default() };
+    let mut writer = PcapWriter::with_header(BufWriter::new(File::create(path)?), header)?;
+    for (frame, micros) in frames.iter().zip(0..) {
+        writer.write_packet(&PcapPacket::new(Duration::from_micros(micros), frame.len() as u32, frame)?)?;
+    }
+    Ok(writer.flush()?)
+}
+
+fn unwritable(path: &Path, cause: &dyn Display) -> Failure {
+    Failure::Failed(format!("cannot write {}: {cause}", path.display()))
 }
 
 fn connect(settings: &Settings) -> Result<Connection, Failure> {

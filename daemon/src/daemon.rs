@@ -27,6 +27,7 @@ use crate::host::{self, Cores};
 use crate::http;
 use crate::jobs::{Job, Jobs};
 use crate::lease_query::Querier;
+use crate::port_health::PortHealth;
 use crate::ports::Ports;
 use crate::snmp::{Endpoint, Response};
 use crate::socket::{self, Request, Server};
@@ -106,6 +107,8 @@ impl Daemon {
             host::now(origin),
         );
         let mut manager = Manager::new(cmts, store);
+        let sides =
+            devices.iter().map(|own| [&own.network, &own.cable].map(|device| device.name().into())).collect();
         let mut querier = Querier::default();
         querier.follow(&sources, || Ok(()))?;
         for (domain, devices) in provisions.config.domains.iter().zip(devices) {
@@ -142,7 +145,8 @@ impl Daemon {
         let places = hands
             .iter()
             .flat_map(|(core, lanes)| lanes.iter().map(|lane| (lane.domain(), lane.direction(), *core)));
-        let health = Health::new(places, monitors);
+        let monitors = monitors.into_iter().map(|(name, monitor)| PortHealth::watch(name, monitor));
+        let health = Health::new(places, monitors.collect::<Result<_, _>>()?, sides);
         let metrics = metrics
             .map(|settings| http::start(settings, Jobs(jobs.0.clone()), health.vitals.clone()))
             .transpose()?;

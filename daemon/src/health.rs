@@ -5,9 +5,11 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use dpdk::Monitor;
+use serde::Serialize;
 use sheath_control::Cmts;
 use sheath_dataplane::Direction;
+
+use crate::port_health::PortHealth;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 /// A lane that has had no turn in this many checks is stalled.
@@ -59,24 +61,27 @@ impl LaneHealth {
     }
 }
 
-pub(crate) struct PortHealth {
-    pub(crate) name: String,
-    pub(crate) monitor: Monitor,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub(crate) struct LinkState {
     pub(crate) is_up: bool,
-    pub(crate) link_losses: u64,
+    /// 0 if it is down, or the driver cannot tell.
+    pub(crate) mbps: u32,
 }
 
 pub(crate) struct Health {
     pub(crate) vitals: Vitals,
     pub(crate) lanes: Vec<LaneHealth>,
     pub(crate) ports: Vec<PortHealth>,
+    /// The names of each domain's network and cable devices.
+    sides: Vec<[String; 2]>,
     next_check: Instant,
 }
 
 impl Health {
     pub(crate) fn new(
         lanes: impl Iterator<Item = (usize, Direction, usize)>,
-        ports: Vec<(String, Monitor)>,
+        ports: Vec<PortHealth>,
+        sides: Vec<[String; 2]>,
     ) -> Self {
         let verdict =
             Verdict { at: Instant::now(), faults: Vec::new(), waits: vec!["it is starting".into()] };
@@ -91,10 +96,8 @@ impl Health {
                     idle_checks: 0,
                 })
                 .collect(),
-            ports: ports
-                .into_iter()
-                .map(|(name, monitor)| PortHealth { name, monitor, is_up: true, link_losses: 0 })
-                .collect(),
+            ports,
+            sides,
             next_check: Instant::now(),
         }
     }
@@ -104,6 +107,18 @@ impl Health {
             .iter()
             .find(|lane| (lane.domain, lane.direction) == (domain, direction))
             .map(|lane| lane.core)
+    }
+
+    /// The network and cable links of the domain at this place. An in-process port is always up.
+    pub(crate) fn links(&self, domain: usize) -> [LinkState; 2] {
+        [0, 1].map(|side| {
+            let port = self
+                .sides
+                .get(domain)
+                .and_then(|names| self.ports.iter().find(|port| port.name == names[side]));
+            let (is_up, mbps) = port.map_or((true, 0), |port| (port.condition.is_up, port.condition.mbps));
+            LinkState { is_up, mbps }
+        })
     }
 
     /// Judges, if it is time to, and feeds systemd's watchdog only while all is well.
@@ -124,15 +139,9 @@ impl Health {
             faults.extend(lane.is_stalled().then(|| format!("the worker on core {} is stalled", lane.core)));
         }
         faults.dedup();
-        for port in &mut self.ports {
-            let was_up = std::mem::replace(&mut port.is_up, port.monitor.link_is_up());
-            port.link_losses += u64::from(was_up && !port.is_up);
-        }
-        let links = self
-            .ports
-            .iter()
-            .filter(|port| !port.is_up)
-            .map(|port| format!("the link of {} is down", port.name));
+        self.ports.iter_mut().for_each(PortHealth::refresh);
+        faults.extend(self.ports.iter().filter_map(|port| port.fault(at)));
+        let links = self.ports.iter().filter_map(PortHealth::wait);
         let unreachable = domains.iter().filter(|domain| domain.next_hop.is_none());
         let hops = unreachable.map(|domain| format!("domain {} has not found its next hop", domain.if_index));
         let (old, new) = (self.vitals.verdict(), Verdict { at, faults, waits: links.chain(hops).collect() });

@@ -9,10 +9,14 @@ use dpdk::{Device, Eal};
 use nix::sys::prctl;
 use nix::sys::resource::{Resource, setrlimit};
 use nix::time::{ClockId, clock_gettime};
+use nix::unistd::{AccessFlags, access};
 use sheath_control::Now;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::failure::Failure;
+use crate::nics;
+
+const HUGE_PAGE_MOUNT: &str = "/dev/hugepages";
 
 /// A wall clock before 2020 has not been set.
 const EARLIEST_TIME_OF_DAY: u64 = 1_577_836_800;
@@ -83,16 +87,33 @@ pub fn start_dpdk<'a>(
     let has = |options: &[&str]| {
         arguments.iter().any(|argument| options.iter().any(|option| argument.starts_with(option)))
     };
-    let mut all = arguments.to_vec();
+    let (mut all, devices): (_, Vec<_>) = (arguments.to_vec(), devices.collect());
     if !has(&["-l", "-c", "--lcores"]) {
         all.push(format!("--lcores=0@{core}"));
     }
     if !has(&["-a", "-b", "--allow", "--block", "--no-pci"]) {
-        let allowed: BTreeSet<String> =
-            devices.filter(|device| device.is_pci()).map(|device| format!("--allow={device}")).collect();
+        let allowed: BTreeSet<String> = devices
+            .iter()
+            .filter(|device| device.is_pci())
+            .map(|device| format!("--allow={device}"))
+            .collect();
         all.extend(if allowed.is_empty() { ["--no-pci".into()].into() } else { allowed });
     }
-    Eal::start(&all).map_err(Failure::failed)
+    if !has(&["--no-huge", "--legacy-mem"]) {
+        let chooses_files = has(&["--in-memory", "--huge-", "--file-prefix", "--proc-type", "--no-shconf"]);
+        // Huge pages that have no file need no right to their mount.
+        let lacks_mount = !chooses_files && access(HUGE_PAGE_MOUNT, AccessFlags::W_OK).is_err();
+        all.extend(lacks_mount.then(|| "--in-memory".into()));
+        // A vhost-user or memif peer can map only a few files.
+        let is_mapped = devices.iter().any(|device| device.shares_its_buffers());
+        all.extend(
+            (is_mapped && !has(&["--single-file-segments", "--huge-unlink"]))
+                .then(|| "--single-file-segments".into()),
+        );
+    }
+    let eal = Eal::start(&all).map_err(|error| nics::explain(error, arguments, devices.iter().copied()))?;
+    devices.into_iter().for_each(|device| eal.expect_device(device));
+    Ok(eal)
 }
 
 /// Set by SIGINT or SIGTERM. A second signal ends the process at once.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use dpdk::Losses;
+use dpdk::Condition;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 use sheath_control::certs::{Source, Trust};
 use sheath_control::channels::GroupStatus;
@@ -12,6 +12,7 @@ use sheath_dataplane::{Direction, DropReason, Stage};
 
 use crate::core::Core;
 use crate::jobs::Jobs;
+use crate::port_health;
 
 /// Taken on the control thread, and written out on the client's.
 struct Readings {
@@ -25,9 +26,9 @@ struct Readings {
     modems: Vec<ModemStatus>,
     /// Each lane's domain, direction and core, and whether it is stalled.
     lanes: Vec<(usize, Direction, usize, bool)>,
-    /// Each port's name, whether its link is up, and how often it has gone down.
     groups: Vec<GroupStatus>,
-    ports: Vec<(String, bool, u64, Losses)>,
+    /// Each port's name, and how often its link has gone down.
+    ports: Vec<(String, u64, Condition)>,
 }
 
 pub(crate) fn scrape(jobs: &Jobs, per_modem: bool) -> Result<String, String> {
@@ -90,7 +91,7 @@ impl Readings {
             ports: health
                 .ports
                 .iter()
-                .map(|port| (port.name.clone(), port.is_up, port.link_losses, port.monitor.losses()))
+                .map(|port| (port.name.clone(), port.link_losses, port.condition.clone()))
                 .collect(),
         }
     }
@@ -181,22 +182,21 @@ impl Readings {
         let stalls =
             self.lanes.iter().map(|&(_, _, core, is_stalled)| ([core.to_string()], is_stalled.into()));
         page.add("worker_stalled", "Whether a worker has not polled for a second.", ["core"], stalls)?;
-        let ports =
-            || self.ports.iter().map(|(name, is_up, falls, losses)| ([name.clone()], *is_up, *falls, losses));
-        page.add(
-            "link_up",
-            "Whether a port's link is up.",
-            ["port"],
-            ports().map(|(at, is_up, ..)| (at, is_up.into())),
-        )?;
-        page.add(
-            "link_losses_total",
-            "How often it has gone down.",
-            ["port"],
-            ports().map(|(at, _, falls, _)| (at, falls as f64)),
-        )?;
-        let losses = ports().flat_map(|([name], .., losses)| {
-            losses.by_name().map(|(cause, count)| ([name.clone(), cause.into()], count as f64))
+        type Reading = fn(u64, &Condition) -> u64;
+        let readings: [(&str, &str, Reading); 5] = [
+            ("link_up", "Whether a port's link is up.", |_, port| port.is_up.into()),
+            ("link_losses_total", "How often it has gone down.", |falls, _| falls),
+            ("port_mtu_bytes", "The MTU that a port runs with.", |_, port| port_health::mtu(port) as u64),
+            ("port_recoveries_total", "How often it was started after an outage.", |_, port| port.recoveries),
+            ("port_strays_total", "Packets that came on another domain's queue.", |_, port| port.strays),
+        ];
+        for (metric, help, read) in readings {
+            let values =
+                self.ports.iter().map(|(name, falls, port)| ([name.clone()], read(*falls, port) as f64));
+            page.add(metric, help, ["port"], values)?;
+        }
+        let losses = self.ports.iter().flat_map(|(name, _, port)| {
+            port.losses.by_name().map(|(cause, count)| ([name.clone(), cause.into()], count as f64))
         });
         page.add(
             "port_losses_total",

@@ -14,7 +14,7 @@ pub struct Control(Core);
 
 impl Control {
     pub fn new(manager: Manager) -> Self {
-        let (health, origin) = (Health::new(std::iter::empty(), Vec::new()), Instant::now());
+        let (health, origin) = (Health::new(std::iter::empty(), Vec::new(), Vec::new()), Instant::now());
         Self(Core {
             manager,
             kernel: Kernel::Portable,

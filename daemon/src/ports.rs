@@ -1,11 +1,15 @@
 //! Opens each device once, and gives every domain that names it a share.
 
-use dpdk::{Device, Eal, Error, Monitor, Port, Queues, Selector};
+use dpdk::{Device, Eal, Error, Monitor, Port, Queues, Request, Selector};
 use sheath_control::config::DomainConfig;
 use sheath_dataplane::worker::Attachment;
-use sheath_wire::{MAX_FRAME, l2tp, vlan};
+use sheath_wire::l2tp::ETHERNET_LEN;
+use sheath_wire::{MAX_FRAME, vlan};
 
-use crate::config::Devices;
+use crate::config::{Devices, Fixed, Settings};
+use crate::failure::Failure;
+use crate::host::{self, Cores};
+use crate::nics;
 
 /// The open ports of one domain.
 pub struct Ports {
@@ -18,78 +22,136 @@ pub struct Ports {
 
 type Named = (String, Monitor);
 
-/// A domain's use of a device, with its longest frame.
-type Use<'a> = (&'a Device, usize, Option<Selector>);
-
-pub(crate) fn open(eal: Eal, devices: &[Devices], domains: &[DomainConfig]) -> Result<Vec<Ports>, Error> {
-    let networks = devices.iter().map(|own| {
-        (&own.network, MAX_FRAME + own.vlan.map_or(0, |_| vlan::TAG_LEN), own.vlan.map(Selector::Vlan))
-    });
-    let cables = devices.iter().zip(domains).map(|(own, domain)| {
-        let is_shared = devices.iter().filter(|other| other.cable == own.cable).count() > 1;
-        (
-            &own.cable,
-            longest_on_cable(own, domain),
-            is_shared.then_some(Selector::Session(domain.link.uepi_id)),
-        )
-    });
-    let (networks, cables) = (attach(eal, networks.collect())?, attach(eal, cables.collect())?);
-    let ports = networks.into_iter().zip(cables).zip(devices.iter().zip(domains)).map(
-        |(((network, first), (cable, second)), (own, domain))| {
-            // It carries management messages, which may be tagged, and packets of the cable port.
-            let longest = longest_on_cable(own, domain).max(MAX_FRAME + vlan::TAG_LEN);
-            let mac_port =
-                own.mac_port.as_ref().map(|device| Port::open(eal, device, longest)).transpose()?;
-            let third = own
-                .mac_port
-                .as_ref()
-                .zip(mac_port.as_ref())
-                .map(|(device, port)| (device.name().into(), port.receiver.monitor()));
-            Ok(Ports {
-                network,
-                cable,
-                mac_port,
-                monitors: [first, second, third].into_iter().flatten().collect(),
-            })
-        },
-    );
-    ports.collect()
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Side {
+    Network,
+    Cable,
+    MacSoftware,
 }
 
-fn longest_on_cable(own: &Devices, domain: &DomainConfig) -> usize {
-    domain.link.mtu + l2tp::ETHERNET_LEN + own.group.vlan.map_or(0, |_| vlan::TAG_LEN)
+/// A device, with all that its domains ask of it.
+pub struct Plan<'a> {
+    pub device: &'a Device,
+    pub request: Request,
+    side: Side,
+    /// The places of those domains.
+    users: Vec<usize>,
 }
 
-/// In the order of `uses`.
-fn attach(eal: Eal, uses: Vec<Use<'_>>) -> Result<Vec<(Attachment, Option<Named>)>, Error> {
-    let mut attached = Vec::new();
-    for (first, &(device, ..)) in uses.iter().enumerate() {
-        let sharers: Vec<usize> = (0..uses.len()).filter(|&other| uses[other].0 == device).collect();
-        if sharers[0] != first {
-            continue;
-        }
-        let max_frame = sharers.iter().map(|&sharer| uses[sharer].1).max().unwrap_or(MAX_FRAME);
-        let selectors: Vec<Selector> = sharers.iter().filter_map(|&sharer| uses[sharer].2).collect();
-        if selectors.is_empty() {
-            let port = Port::open(eal, device, max_frame)?;
-            let monitor = Some((device.name().into(), port.receiver.monitor()));
-            attached.push((first, (port.into(), monitor)));
-            continue;
-        }
-        let queues = Queues::open(eal, device, max_frame, &selectors)?;
-        if sharers.len() > 1 {
-            let [receives, transmits] = [queues.receivers.len(), queues.transmitters.len()]
-                .map(|count| if count > 1 { "a queue for each" } else { "one queue and rings" });
-            let (name, count) = (device.name(), sharers.len());
-            tracing::info!(
-                "{count} domains share {name}, which receives by {receives} and transmits by {transmits}"
-            );
-        }
-        let mut monitor = Some((device.name().into(), queues.receivers[0].monitor()));
-        let shares =
-            Attachment::share(eal, queues, &selectors)?.into_iter().map(|share| (share, monitor.take()));
-        attached.extend(sharers.into_iter().zip(shares));
+impl Plan<'_> {
+    /// Whether frames come to it for addresses that are not its own.
+    pub fn must_be_promiscuous(&self) -> bool {
+        self.side != Side::Cable
     }
-    attached.sort_by_key(|(place, _)| *place);
-    Ok(attached.into_iter().map(|(_, attachment)| attachment).collect())
+}
+
+pub fn plan<'a>(devices: &'a [Devices], domains: &[DomainConfig]) -> Vec<Plan<'a>> {
+    let mut plans: Vec<Plan<'_>> = Vec::new();
+    for (place, (own, domain)) in devices.iter().zip(domains).enumerate() {
+        let tag = |vlan: Option<u16>| vlan.map_or(0, |_| vlan::TAG_LEN);
+        let on_cable = domain.link.mtu + ETHERNET_LEN;
+        // Without an MTU of its own, a port takes what its device can do, up to `longest`.
+        let lengths = |mtu: Option<usize>, longest| {
+            mtu.map_or((0, longest), |mtu| (mtu + ETHERNET_LEN, mtu + ETHERNET_LEN))
+        };
+        let is_shared = devices.iter().filter(|other| other.cable == own.cable).count() > 1;
+        let session = is_shared.then_some(Selector::Session(domain.link.uepi_id));
+        // It carries management messages, which may be tagged, and packets of the cable port.
+        let to_mac =
+            lengths(own.mac_port_mtu, (on_cable + tag(own.group.vlan)).max(MAX_FRAME + vlan::TAG_LEN));
+        let uses = [
+            Some((
+                Side::Network,
+                &own.network,
+                lengths(own.network_mtu, MAX_FRAME + tag(own.vlan)),
+                own.vlan,
+                own.vlan.map(Selector::Vlan),
+            )),
+            Some((
+                Side::Cable,
+                &own.cable,
+                (on_cable, on_cable + tag(own.group.vlan)),
+                own.group.vlan,
+                session,
+            )),
+            own.mac_port.as_ref().map(|device| (Side::MacSoftware, device, to_mac, None, None)),
+        ];
+        for (side, device, (least, longest), vlan, selector) in uses.into_iter().flatten() {
+            let known = plans.iter().position(|plan| plan.device == device).unwrap_or_else(|| {
+                plans.push(Plan { device, request: Request::default(), side, users: Vec::new() });
+                plans.len() - 1
+            });
+            let Plan { request, users, .. } = &mut plans[known];
+            (request.least, request.longest) = (request.least.max(least), request.longest.max(longest));
+            request.waits_for_peer = true;
+            request.selectors.extend(selector);
+            request.vlans.extend(vlan);
+            request.addresses.push(domain.link.mac.0);
+            users.push(place);
+        }
+    }
+    plans
+}
+
+/// Starts DPDK, and opens every domain's ports.
+pub(crate) fn start(settings: &Settings, cores: &Cores) -> Result<(Eal, Vec<Ports>), Failure> {
+    let Fixed { eal_args, devices, .. } = &settings.fixed;
+    let all = || devices.iter().flat_map(Devices::all);
+    // DPDK's own threads take the cores that their parent has, which must not be the workers'.
+    host::pin(cores.control);
+    let eal = host::start_dpdk(eal_args, cores.control, all())?;
+    let ports = open(eal, devices, &settings.provisions.config.domains);
+    Ok((eal, ports.map_err(|error| nics::explain(error, eal_args, all()))?))
+}
+
+fn open(eal: Eal, devices: &[Devices], domains: &[DomainConfig]) -> Result<Vec<Ports>, Error> {
+    let (mut networks, mut cables) = (Vec::new(), Vec::new());
+    let mut others: Vec<(Option<Port>, Vec<Named>)> = devices.iter().map(|_| Default::default()).collect();
+    for plan in plan(devices, domains) {
+        let mut queues = Queues::open_for(eal, plan.device, plan.request.clone())?;
+        describe(&plan, &queues);
+        let (mac_port, monitors) = &mut others[plan.users[0]];
+        monitors.push((plan.device.name().into(), queues.receivers[0].monitor()));
+        let attached = if plan.side == Side::Network { &mut networks } else { &mut cables };
+        if !plan.request.selectors.is_empty() {
+            attached.extend(plan.users.into_iter().zip(Attachment::share(
+                eal,
+                queues,
+                &plan.request.selectors,
+            )?));
+            continue;
+        }
+        let port = Port { receiver: queues.receivers.remove(0), transmitter: queues.transmitters.remove(0) };
+        match plan.side {
+            Side::MacSoftware => *mac_port = Some(port),
+            _ => attached.push((plan.users[0], port.into())),
+        }
+    }
+    [&mut networks, &mut cables].into_iter().for_each(|side| side.sort_by_key(|(place, _)| *place));
+    let domains = networks.into_iter().zip(cables).zip(others);
+    Ok(domains
+        .map(|(((_, network), (_, cable)), (mac_port, monitors))| Ports {
+            network,
+            cable,
+            mac_port,
+            monitors,
+        })
+        .collect())
+}
+
+fn describe(plan: &Plan<'_>, queues: &Queues) {
+    let (name, longest) = (plan.device.name(), queues.transmitters[0].longest_frame());
+    if longest + vlan::TAG_LEN < plan.request.longest {
+        tracing::warn!(
+            "{name} has an MTU of {}, so frames of over {longest} bytes cannot cross it. Those that Sheath holds back count as too-long",
+            longest - ETHERNET_LEN
+        );
+    }
+    if let count @ 2.. = plan.users.len() {
+        let [receives, transmits] = [queues.receivers.len(), queues.transmitters.len()]
+            .map(|count| if count > 1 { "a queue for each" } else { "one queue and rings" });
+        tracing::info!(
+            "{count} domains share {name}, which receives by {receives} and transmits by {transmits}"
+        );
+    }
 }

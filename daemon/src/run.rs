@@ -8,7 +8,7 @@ use std::time::Duration;
 use sheath_dataplane::pipeline::Link;
 use sheath_wire::MacAddr;
 
-use crate::config::{Devices, Fixed, Settings};
+use crate::config::{Fixed, Settings};
 use crate::daemon::{Daemon, open_store};
 use crate::failure::Failure;
 use crate::files::print;
@@ -24,11 +24,8 @@ pub fn run(path: &Path) -> Result<(), Failure> {
     let (stop, hangup, settings) = (host::stop_signal()?, host::reload_signal()?, Settings::load(path)?);
     let (cores, running) = (Cores::choose(&settings.fixed.worker_cores)?, Unchangeable::of(&settings));
     settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    let (store, Fixed { eal_args, devices, kernel, .. }) = (open_store(&settings)?, &settings.fixed);
-    // DPDK's own threads take the cores that their parent has, which must not be the workers'.
-    host::pin(cores.control);
-    let eal = host::start_dpdk(eal_args, cores.control, devices.iter().flat_map(Devices::all))?;
-    let ports = ports::open(eal, devices, &settings.provisions.config.domains).map_err(Failure::failed)?;
+    let (store, kernel) = (open_store(&settings)?, settings.fixed.kernel);
+    let (eal, ports) = ports::start(&settings, &cores)?;
     let ready =
         format!("ready: MAC domains {}, worker cores {:?}, kernel {kernel}", ports.len(), cores.workers);
     let mut daemon = Daemon::start(eal, &cores, settings, store, ports)?;

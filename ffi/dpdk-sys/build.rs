@@ -4,11 +4,12 @@ use std::error::Error;
 use std::path::PathBuf;
 
 const OLDEST: &str = "22.11";
-const FUNCTIONS: &str = "madvise|rte_(eal_(init|has_hugepages)|errno_value|strerror|socket_id|get_tsc_hz|thread_(un)?register|dev_probe|flow_(steer|flush)\
+const FUNCTIONS: &str = "madvise|rte_(eal_(init|has_hugepages)|errno_value|strerror|socket_id|get_tsc_hz|thread_(un)?register|dev_(probe|remove)|flow_(steer|flush)\
     |ring_(create|mp_enqueue_burst|sc_dequeue_burst)\
     |malloc_heap_(create|get_socket|memory_add)|mempool_in_use_count|pktmbuf_(pool_create|alloc|free)\
-    |eth_(iterator_(init|next|cleanup)|from_rings|[rt]x_(burst|queue_setup)|(promiscuous|allmulticast)_enable|stats_get|link_is_up\
-    |dev_(info_get|configure|adjust_nb_rx_tx_desc|socket_id|start|stop|close)))";
+    |eth_(iterator_(init|next|cleanup)|from_rings|[rt]x_(burst|queue_setup)|(promiscuous|allmulticast)_enable|stats_(get|reset)|link_mbps|find_next_of\
+    |dev_(info_get|configure|adjust_nb_rx_tx_desc|socket_id|start|stop|close|reset|set_mtu|callback_register\
+    |mac_addr_add|default_mac_addr_set|vlan_filter)))";
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=wrapper.h");
@@ -47,7 +48,7 @@ fn generate(dpdk: &pkg_config::Library) -> Result<(), Box<dyn Error>> {
         .clang_arg("-march=corei7")
         .allowlist_function(FUNCTIONS)
         .allowlist_type("rte_mbuf_head")
-        .allowlist_var("MADV_HUGEPAGE|RTE_(PKTMBUF_HEADROOM|MAX_ETHPORTS)|RING_F_S[PC]_(EN|DE)Q")
+        .allowlist_var("MADV_HUGEPAGE|ETH_(VLAN_FILTER_OFFLOAD|REPORTS_REMOVAL)|RTE_(PKTMBUF_HEADROOM|MAX_ETHPORTS)|RING_F_S[PC]_(EN|DE)Q")
         .opaque_type("rte_(mempool|ring|device|bus|class)")
         .derive_default(true)
         .generate_comments(false)

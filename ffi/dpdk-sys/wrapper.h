@@ -60,8 +60,15 @@ static inline bool rte_flow_steer(uint16_t port, uint16_t vlan, uint32_t session
     return rte_flow_create(port, &ingress, vlan ? by_vlan : by_session, actions, &error) != NULL;
 }
 
-/* The state is a bit field. A driver that cannot tell is taken to be up. */
-static inline bool rte_eth_link_is_up(uint16_t port) {
+/* bindgen cannot evaluate the macros behind these. */
+static const uint64_t ETH_VLAN_FILTER_OFFLOAD = RTE_ETH_RX_OFFLOAD_VLAN_FILTER;
+static const uint32_t ETH_REPORTS_REMOVAL = RTE_ETH_DEV_INTR_RMV;
+
+/* -1 while the link is down, and 0 if its speed is unknown. A driver with no notion of a link is taken to be up. */
+static inline int64_t rte_eth_link_mbps(uint16_t port) {
     struct rte_eth_link link;
-    return rte_eth_link_get_nowait(port, &link) != 0 || link.link_status == RTE_ETH_LINK_UP;
+    const int status = rte_eth_link_get_nowait(port, &link);
+    if (status != 0 || link.link_status != RTE_ETH_LINK_UP)
+        return status == -ENOTSUP ? 0 : -1;
+    return link.link_speed == RTE_ETH_SPEED_NUM_UNKNOWN ? 0 : link.link_speed;
 }

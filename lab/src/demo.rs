@@ -152,7 +152,15 @@ impl Demo {
         // Its ports are made in this process, so these devices are never opened.
         let devices = |domain| {
             let (ring, group) = (Device::new("net_ring"), head_end.group(domain));
-            Devices { network: ring.clone(), vlan: None, cable: ring, mac_port: None, group }
+            Devices {
+                network: ring.clone(),
+                vlan: None,
+                network_mtu: None,
+                cable: ring,
+                mac_port: None,
+                mac_port_mtu: None,
+                group,
+            }
         };
         let fixed = Fixed {
             state_dir: None,
@@ -169,14 +177,7 @@ impl Demo {
         provisions.system[1] = "sheath-demo".into();
         let mut admission = Admission::default();
         admission.eae = EaePolicy::Ranging;
-        Ok(Settings {
-            fixed,
-            provisions,
-            admission,
-            sources: Default::default(),
-            snmp: Some(agent()),
-            warnings: Vec::new(),
-        })
+        Ok(Settings { admission, snmp: Some(agent()), ..Settings::new(fixed, provisions) })
     }
 }
 

@@ -86,7 +86,10 @@ pub(crate) fn modem_settings(domain: &DomainConfig, framing: Framing) -> Setting
         .with(Timer::ReauthWait, (auth / 16).clamp(1, 10))
         .with(Timer::RekeyWait, (tek / 16).clamp(1, 10));
     // Under three seconds no grace time is valid, so the modem is left to renew at half-life.
-    let timers = if tek >= 3 { timers.with(Timer::TekGrace, (tek / 3).min(3600)) } else { timers };
+    // Lifetimes are told in whole seconds. With a longer grace time the modem could renew, and forget its older key,
+    // while frames under that key were still on a slow channel.
+    let grace = (tek / 3).min(tek.saturating_sub(3) / 2).clamp(1, 3600);
+    let timers = if tek >= 3 { timers.with(Timer::TekGrace, grace) } else { timers };
     Settings { timers, segment_headers: framing == Framing::Segments, ..Settings::default() }
 }
 

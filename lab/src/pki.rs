@@ -28,9 +28,13 @@ pub fn write(folder: &Path, count: usize, bits: &[u32]) -> Result<PathBuf, Failu
     fs::create_dir_all(folder)
         .map_err(|cause| Failure::Failed(format!("cannot create {}: {cause}", folder.display())))?;
     let authorities = TestPki::generate().map_err(Failure::failed)?;
-    let identities = issue(&authorities, count, bits).map_err(Failure::failed)?;
+    store(folder, &authorities, &issue(&authorities, count, bits).map_err(Failure::failed)?)
+}
+
+/// Writes new files into a folder that exists. Returns the path of the root.
+pub fn store(folder: &Path, authorities: &TestPki, identities: &[Identity]) -> Result<PathBuf, Failure> {
     let contents = [
-        (MODEMS, Identity::to_pem(&identities), 0o600),
+        (MODEMS, Identity::to_pem(identities), 0o600),
         (MANUFACTURER, authorities.manufacturer.to_pem(), 0o644),
         (ROOT, authorities.root.to_pem(), 0o644),
     ];

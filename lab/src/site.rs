@@ -11,6 +11,7 @@ use sheath_wire::{MacAddr, vlan};
 
 use crate::control_socket::ControlSocket;
 use crate::generation::generation;
+use crate::loops::Loops;
 use crate::mac_software::MacSoftware;
 use crate::reboots::Reboots;
 use crate::regroupings::Regroupings;
@@ -168,6 +169,20 @@ impl Site {
             next_rogue_turn: 0,
             received: Vec::with_capacity(256),
         }
+    }
+
+    /// Traffic for a generator, under the keys that the modems have now. Their hosts are numbered from 0.
+    pub fn into_loops(mut self, sizes: &Sizes, frames: usize) -> Result<Loops, Failure> {
+        if let Some(unknown) = (0..self.honest).find(|&modem| !self.downstream.stream.has_reached(modem)) {
+            return Err(Failure::Failed(format!(
+                "no frame has reached the host of modem {} yet. Raise --seconds or --rate",
+                self.plant.modem(unknown).mac()
+            )));
+        }
+        let streams =
+            [false, true].map(|upstream| Stream::new(upstream, 0, self.honest, sizes.clone(), None));
+        let vlan = self.network.and_then(|link| link.vlan);
+        Loops::record(&mut self.plant, streams, vlan, frames.max(self.honest))
     }
 
     pub(crate) fn plant(&mut self) -> &mut Plant {

@@ -29,13 +29,13 @@ const MIN_SIZE: usize = 64;
 pub struct Sizes(Vec<(usize, u32)>);
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0:?} is not `mix`, a size from 64 to 2004, or a size with a weight such as 256:10")]
+#[error("{0:?} is not `mix`, `small`, a size from 64 to 2004, or a size with a weight such as 256:10")]
 pub struct BadSizes(String);
 
 impl FromStr for Sizes {
     type Err = BadSizes;
 
-    /// `mix`, or a list such as `64:1,1518:3`.
+    /// `mix`, `small`, or a list such as `64:1,1518:3`.
     fn from_str(text: &str) -> Result<Self, BadSizes> {
         let item = |item: &str| {
             let (size, weight) = item.split_once(':').unwrap_or((item, "1"));
@@ -44,7 +44,11 @@ impl FromStr for Sizes {
             let weight = weight.trim().parse::<u16>().ok().filter(|&weight| weight > 0);
             size.zip(weight.map(u32::from)).ok_or_else(|| BadSizes(item.to_owned()))
         };
-        let text = if text == "mix" { "84:15,256:10,1280:75" } else { text };
+        let text = match text {
+            "mix" => "84:15,256:10,1280:75",
+            "small" => "84:65,256:18,1280:17",
+            list => list,
+        };
         text.split(',').map(item).collect::<Result<_, _>>().map(Self)
     }
 }

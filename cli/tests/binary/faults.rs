@@ -15,13 +15,13 @@ use crate::daemon::{SIM, prepared};
 use crate::monitoring::get;
 use crate::support::*;
 
-fn traffic(place: &Place, modems: usize) -> Process {
+pub(crate) fn traffic(place: &Place, modems: usize) -> Process {
     let sim = place.spawn(&format!("{SIM} --seconds 600 --rate 200"), "sim.log");
     eventually("every host is known", || place.show("cpe")["addresses"].as_array().unwrap().len() == modems);
     sim
 }
 
-fn each_modem_passes_more(place: &Place) {
+pub(crate) fn each_modem_passes_more(place: &Place) {
     let frames = || {
         let modems = place.show("modems")["modems"].take();
         let both = modems

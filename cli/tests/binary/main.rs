@@ -2,6 +2,7 @@
 
 mod bonding;
 mod boot;
+mod captures;
 mod configuration;
 mod conformance;
 mod daemon;
@@ -15,6 +16,7 @@ mod inspect;
 mod leases;
 mod monitoring;
 mod observe;
+mod ports;
 mod promises;
 mod self_test;
 mod snmp;

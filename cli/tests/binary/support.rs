@@ -34,6 +34,8 @@ depi_id = 4097
 uepi_id = 4098
 "#;
 
+const LOGS: [&str; 6] = ["daemon.log", "sim.log", "dnsmasq.log", "peer.log", "qemu.log", "console.log"];
+
 /// Workers spin, so tests that run them take turns.
 pub(crate) fn exclusive() -> MutexGuard<'static, ()> {
     static CORES: Mutex<()> = Mutex::new(());
@@ -83,14 +85,8 @@ impl Place {
     /// With veth pairs `nsi0`-`nsi1`, `rf0`-`rf1` and `mac0`-`mac1`. `None` after saying why it is skipped.
     pub(crate) fn wired() -> Option<Self> {
         let place = Self { namespace: Some(Namespace::new()?), folder: tempfile::tempdir().unwrap() };
-        // DPDK names a packet socket's fanout group by process ID XOR interface index, and names must not clash.
-        for (pair, index) in [("nsi", 0x1000), ("rf", 0x3000), ("mac", 0x5000)] {
-            place
-                .run(&format!(
-                    "ip link add {pair}0 index {index} up type veth peer name {pair}1 index {}",
-                    index + 0x1000
-                ))
-                .ok();
+        for pair in ["nsi", "rf", "mac"] {
+            place.run(&format!("ip link add {pair}0 up type veth peer name {pair}1")).ok();
             place.run(&format!("ip link set {pair}1 up")).ok();
         }
         place.run("ip link set lo up").ok();
@@ -165,7 +161,7 @@ fn command(namespace: Option<&Namespace>, line: &str) -> Command {
 impl Drop for Place {
     /// The logs explain a failure, and go with the folder.
     fn drop(&mut self) {
-        for log in ["daemon.log", "sim.log", "dnsmasq.log"].into_iter().filter(|_| std::thread::panicking()) {
+        for log in LOGS.into_iter().filter(|log| std::thread::panicking() && self.path(log).exists()) {
             eprintln!("{log}:\n{}", std::fs::read_to_string(self.path(log)).unwrap_or_default());
         }
     }
@@ -245,10 +241,15 @@ impl Drop for Process {
 }
 
 #[track_caller]
-pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+pub(crate) fn eventually(what: &str, holds: impl FnMut() -> bool) {
+    within(Duration::from_secs(60), what, holds);
+}
+
+#[track_caller]
+pub(crate) fn within(patience: Duration, what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
     while !holds() {
-        assert!(start.elapsed() < Duration::from_secs(60), "gave up waiting until {what}");
+        assert!(start.elapsed() < patience, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(50));
     }
 }

@@ -25,8 +25,11 @@ const MAX_DOMAINS: usize = 64;
 pub struct Devices {
     pub network: Device,
     pub vlan: Option<u16>,
+    /// Without one, a port follows its device.
+    pub network_mtu: Option<usize>,
     pub cable: Device,
     pub mac_port: Option<Device>,
+    pub mac_port_mtu: Option<usize>,
     pub group: ServiceGroup,
 }
 
@@ -113,7 +116,10 @@ pub(super) fn resolve(
         let mac_port =
             table.mac_port.as_ref().map(|port| device("mac_port", &port.device, None)).transpose()?;
         let multicast = (config.if_index, multicast(source, &key, table)?);
-        Ok((config, Devices { network, vlan, cable, mac_port, group }, multicast))
+        let mtu = |name: &str, mtu| source.optional(&key(name), mtu, 576..=9216);
+        let network_mtu = mtu("network.mtu", table.network.mtu)?;
+        let mac_port_mtu = mtu("mac_port.mtu", table.mac_port.as_ref().and_then(|port| port.mtu))?;
+        Ok((config, Devices { network, vlan, network_mtu, cable, mac_port, mac_port_mtu, group }, multicast))
     };
     tables.iter().enumerate().map(one).collect()
 }

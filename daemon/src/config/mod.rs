@@ -62,6 +62,12 @@ pub struct Fixed {
 }
 
 impl Settings {
+    /// With the defaults for the rest.
+    pub fn new(fixed: Fixed, provisions: Provisions) -> Self {
+        let (admission, sources, snmp, warnings) = Default::default();
+        Self { fixed, provisions, admission, sources, snmp, warnings }
+    }
+
     pub fn load(path: &Path) -> Result<Self, Failure> {
         let (source, file) = Source::read::<schema::File>(path)?;
         let mut warnings = Vec::new();

@@ -109,12 +109,14 @@ pub(super) struct Domain {
 #[serde(deny_unknown_fields)]
 pub(super) struct Port {
     pub(super) device: String,
+    pub(super) mtu: Option<i64>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Network {
     pub(super) device: String,
+    pub(super) mtu: Option<i64>,
     pub(super) vlan: Option<i64>,
 }
 

@@ -16,7 +16,7 @@ use crate::config::filter::Filter;
 use crate::core::Core;
 use crate::diagnosis::diagnose;
 use crate::files::to_pem;
-use crate::health::PortHealth;
+use crate::port_health::PortHealth;
 
 const MAX_REFUSED: usize = 100;
 
@@ -217,10 +217,6 @@ fn drops(domain: &DomainStatus) -> Vec<Value> {
 }
 
 fn runtime(core: &Core) -> Value {
-    let port = |port: &PortHealth| {
-        let losses: Value = port.monitor.losses().by_name().into_iter().collect();
-        json!({ "name": port.name, "link_up": port.is_up, "link_losses": port.link_losses, "losses": losses })
-    };
     let domain = |(place, domain): (usize, DomainStatus)| {
         let traffic = directions(&domain).map(|(direction, totals)| {
             let drops: u64 = totals.drops().map(|(_, count)| count).sum();
@@ -237,7 +233,8 @@ fn runtime(core: &Core) -> Value {
             });
             (direction.name(), traffic)
         });
-        json!({ "if_index": domain.if_index, "next_hop": domain.next_hop, "traffic": BTreeMap::from(traffic), "messages": domain.counters })
+        let [network, cable] = core.health.links(place);
+        json!({ "if_index": domain.if_index, "next_hop": domain.next_hop, "links": { "network": network, "cable": cable }, "traffic": BTreeMap::from(traffic), "messages": domain.counters })
     };
     json!({
         "version": env!("CARGO_PKG_VERSION"),
@@ -245,7 +242,7 @@ fn runtime(core: &Core) -> Value {
         "cycles": dpdk::cycles(),
         "key_state": core.manager.cmts.key_state(),
         "faults": core.health.vitals.waits(),
-        "ports": core.health.ports.iter().map(port).collect::<Value>(),
+        "ports": core.health.ports.iter().map(PortHealth::to_json).collect::<Value>(),
         "kernel": core.kernel,
         "worker_cores": core.worker_cores,
         "domains": core.manager.cmts.domains().enumerate().map(domain).collect::<Vec<_>>(),

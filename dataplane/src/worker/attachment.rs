@@ -16,10 +16,10 @@ pub struct Attachment {
 
 impl From<Port> for Attachment {
     fn from(Port { receiver, transmitter }: Port) -> Self {
-        let (pool, node) = (transmitter.pool(), receiver.node());
+        let (buffers, node) = ((transmitter.pool(), transmitter.longest_frame()), receiver.node());
         Self {
             inbox: Inbox { node, queue: Some(receiver), sorter: None },
-            outbox: Outbox::new(Sink::Queue(transmitter, None), pool, None),
+            outbox: Outbox::new(Sink::Queue(transmitter, None), buffers, None),
         }
     }
 }
@@ -28,6 +28,7 @@ impl Attachment {
     /// One for each selector. A domain's VLAN tag is removed on the way in and added on the way out.
     pub fn share(eal: Eal, queues: Queues, selectors: &[Selector]) -> Result<Vec<Self>, dpdk::Error> {
         let (pool, node) = (queues.transmitters[0].pool(), queues.receivers[0].node());
+        let longest = queues.transmitters[0].longest_frame();
         let rings: Vec<_> = selectors.iter().map(|_| Consumer::new(eal, node)).collect::<Result<_, _>>()?;
         let members: Vec<_> = selectors.iter().copied().zip(rings.iter().map(Consumer::producer)).collect();
         let relay = Consumer::new(eal, node)?;
@@ -42,7 +43,7 @@ impl Attachment {
             let sorter = Some(Sorter::new(own, members.clone(), ring, pool));
             Self {
                 inbox: Inbox { node, queue: receivers.next(), sorter },
-                outbox: Outbox::new(sink, pool, vlan),
+                outbox: Outbox::new(sink, (pool, longest), vlan),
             }
         };
         Ok(rings.into_iter().enumerate().map(attach).collect())

@@ -100,6 +100,7 @@ impl Sorter {
         let received = receive_whole(queue, counters, &mut self.arrived);
         self.arrived.iter().for_each(|packet| prefetch(packet.bytes().as_ptr()));
         let by_vlan = matches!(self.members[self.own].0, Selector::Vlan(_));
+        let (mut own, mut strays) = (0, 0);
         for packet in self.arrived.drain(..) {
             let bytes = packet.bytes();
             let selector = match by_vlan {
@@ -107,7 +108,14 @@ impl Sorter {
                 false => owner(routing, bytes).map(Selector::Session),
             };
             match self.members.iter().position(|member| Some(member.0) == selector) {
-                Some(member) if member != self.own => self.foreign[member].push(packet),
+                Some(member) if member != self.own => {
+                    strays += 1;
+                    self.foreign[member].push(packet);
+                }
+                Some(_) => {
+                    own += 1;
+                    packets.push(packet);
+                }
                 None if by_vlan => counters.refuse(DropReason::WrongVlan, 1),
                 None if concerns_all(bytes) => {
                     // Both are retried, so a copy that finds no buffer loses nothing for good.
@@ -116,9 +124,10 @@ impl Sorter {
                     others.for_each(|(_, foreign)| foreign.extend(self.pool.copy(bytes)));
                     packets.push(packet);
                 }
-                _ => packets.push(packet),
+                None => packets.push(packet),
             }
         }
+        queue.count_sorted(own, strays);
         for (foreign, (_, ring)) in self.foreign.iter_mut().zip(&self.members) {
             ring.transmit(foreign);
             counters.refuse(DropReason::WorkerBusy, foreign.drain(..).count());

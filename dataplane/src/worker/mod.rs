@@ -15,7 +15,7 @@ use outbox::Outbox;
 use crate::cipher::{Kernel, Unsupported};
 use crate::pipeline::{BATCH, Buffer, Downstream, Link, Upstream};
 use crate::tables::{Reader, View};
-use crate::{Direction, DropReason, Millis, Stage};
+use crate::{Direction, Millis, Stage};
 
 /// One direction of one domain, with the queues that only it uses. One worker runs it, which keeps order.
 pub struct Lane {
@@ -107,7 +107,6 @@ impl Running {
             counters.batches.add(1);
             view.lap(direction, Stage::Receive);
         }
-        let mut unsent = 0;
         match &mut self.work {
             Work::Downstream(pipeline, from_mac) => {
                 if !packets.is_empty() {
@@ -124,13 +123,10 @@ impl Running {
                     && (to_mac.is_none() || view.queues().cleared.is_empty()) => {}
             Work::Upstream(pipeline, to_mac) => {
                 pipeline.forward(view, packets, output, to_mac.as_mut());
-                unsent = to_mac.as_mut().map_or(0, Outbox::finish);
+                to_mac.iter_mut().for_each(|port| port.finish(counters));
             }
         }
-        unsent += output.finish();
-        if unsent > 0 {
-            counters.dropped_many(DropReason::TransmitFull, unsent);
-        }
+        output.finish(counters);
         if received > 0 {
             view.lap(direction, Stage::Transmit);
         }

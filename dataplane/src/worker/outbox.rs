@@ -3,6 +3,8 @@
 use dpdk::{Consumer, Mbuf, Pool, Producer, Transmitter};
 use sheath_wire::vlan;
 
+use crate::DropReason;
+use crate::counters::Counters;
 use crate::pipeline::{BATCH, Output};
 
 /// The most packets to gather before they go to the driver.
@@ -23,12 +25,15 @@ pub(super) struct Outbox {
     pending: Vec<Mbuf>,
     /// Other domains' packets. They wait for the port, so that a full ring is counted by their own domain.
     relayed: Vec<Mbuf>,
+    /// The longest frame that the port carries, apart from one VLAN tag.
+    longest: usize,
     unsent: u64,
+    too_long: u64,
 }
 
 impl Outbox {
-    pub(super) fn new(sink: Sink, pool: Pool, vlan: Option<u16>) -> Self {
-        Self { sink, pool, vlan, pending: Vec::new(), relayed: Vec::new(), unsent: 0 }
+    pub(super) fn new(sink: Sink, (pool, longest): (Pool, usize), vlan: Option<u16>) -> Self {
+        Self { sink, pool, vlan, pending: Vec::new(), relayed: Vec::new(), longest, unsent: 0, too_long: 0 }
     }
 
     /// Makes its working memory, on the worker's thread.
@@ -36,15 +41,25 @@ impl Outbox {
         Self { pending: Vec::with_capacity(TRANSMIT_BURST), relayed: Vec::with_capacity(4 * BATCH), ..self }
     }
 
-    /// Sends what is pending. Returns how many packets the port has refused since the last call.
+    /// Sends what is pending. Counts what the port has refused since the last call.
     #[inline]
-    pub(super) fn finish(&mut self) -> u64 {
+    pub(super) fn finish(&mut self, counters: &Counters) {
         self.flush();
         if let Sink::Queue(queue, Some(relay)) = &mut self.sink {
             relay.receive(&mut self.relayed);
             queue.transmit(&mut self.relayed);
         }
-        std::mem::take(&mut self.unsent)
+        if self.unsent | self.too_long != 0 {
+            counters.dropped_many(DropReason::TransmitFull, std::mem::take(&mut self.unsent));
+            counters.dropped_many(DropReason::TooLong, std::mem::take(&mut self.too_long));
+        }
+    }
+
+    /// A device may cut such a frame, or stop its queue.
+    #[cold]
+    fn is_too_long(&self, frame: &[u8]) -> bool {
+        let has_own_tag = self.vlan.is_none() && vlan::of(frame).is_some();
+        frame.len() > self.longest + if has_own_tag { vlan::TAG_LEN } else { 0 }
     }
 
     fn flush(&mut self) {
@@ -74,6 +89,10 @@ impl Output for Outbox {
 
     #[inline]
     fn send(&mut self, mut packet: Mbuf) {
+        if packet.bytes().len() > self.longest && self.is_too_long(packet.bytes()) {
+            self.too_long += 1;
+            return;
+        }
         // Some NICs stop a queue for good when they are given a runt, which a modem can send.
         if let missing @ 1.. = MIN_FRAME.saturating_sub(packet.bytes().len()) {
             packet.append(missing).unwrap_or_default().fill(0);

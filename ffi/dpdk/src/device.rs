@@ -1,14 +1,16 @@
-//! Device strings, and what the host must provide before DPDK can open one.
+//! Device strings, and what each says about its driver.
 
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::fmt;
 use std::path::Path;
-use std::{fmt, io};
 
-use crate::{Error, c_string};
+use crate::Error;
+use crate::interface::Interface;
+use crate::rendezvous::Rendezvous;
 
 /// What the kernel puts before a frame in a slot of a packet socket's ring, rounded up.
 const PACKET_SLOT_OVERHEAD: usize = 96;
 const PACKET_SLOTS: usize = 2048;
+const PCI_DEVICES: &str = "/sys/bus/pci/devices";
 
 /// A PCI address or a virtual device, with any driver arguments after commas.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,30 +40,109 @@ impl Device {
         self.is_pci().then(|| format!("{domain}{}", self.name().to_lowercase()))
     }
 
-    /// The interface of a `net_af_packet` device.
-    pub(crate) fn packet_interface(&self) -> Option<&str> {
-        self.argument("iface").filter(|_| self.name().starts_with("net_af_packet"))
+    /// As in the name of its library: `memif` for `net_memif0`, and `virtio` for `virtio_user0`.
+    pub fn virtual_driver(&self) -> Option<&'static str> {
+        let name = self.name();
+        let name = name.strip_prefix("net_").or_else(|| name.strip_prefix("eth_")).unwrap_or(name);
+        let drivers = ["af_packet", "af_xdp", "memif", "null", "pcap", "ring", "tap", "vhost", "virtio"];
+        drivers.into_iter().find(|driver| name.starts_with(driver))
+    }
+
+    /// Whether another process maps its buffers, which must then lie in few files.
+    pub fn shares_its_buffers(&self) -> bool {
+        self.virtual_driver() == Some("virtio") || self.argument("zero-copy") == Some("yes")
+    }
+
+    /// Why a memif or vhost-user port cannot meet its peer, with what to do, if that can be seen.
+    pub fn socket_obstacle(&self) -> Option<String> {
+        let socket = self.rendezvous()?;
+        let needs_folder =
+            self.virtual_driver() == Some("memif") && !socket.is_abstract && !socket.name.contains('/');
+        needs_folder
+            .then(|| format!("memif needs the socket's folder. Write ./{}", socket.name))
+            .or_else(|| socket.obstacle())
+    }
+
+    /// Whether only this process's own instructions ever read or write its buffers.
+    pub(crate) fn copies(&self) -> bool {
+        self.virtual_driver().is_some_and(|driver| driver != "af_xdp") && !self.shares_its_buffers()
+    }
+
+    /// Other virtual drivers also state a limit of 1,518 bytes, but do not enforce it.
+    pub(crate) fn has_true_limit(&self) -> bool {
+        self.is_pci() || self.virtual_driver() == Some("virtio")
+    }
+
+    /// The socket of a port whose driver connects only once. That of vhost tries again by itself.
+    pub(crate) fn calls_once(&self) -> Option<Rendezvous<'_>> {
+        self.rendezvous().filter(|socket| !socket.listens && self.virtual_driver() != Some("vhost"))
+    }
+
+    /// The socket of a port whose probe does not return until a peer has connected.
+    pub(crate) fn blocks_for_caller(&self) -> Option<Rendezvous<'_>> {
+        self.rendezvous().filter(|socket| socket.listens && self.virtual_driver() == Some("virtio"))
+    }
+
+    pub(crate) fn packet_interface(&self) -> Option<Interface<'_>> {
+        self.argument("iface").filter(|_| self.virtual_driver() == Some("af_packet")).map(Interface)
     }
 
     /// Whether it may be given any number of queues. Devices such as memif must agree on that with a peer.
     pub(crate) fn chooses_its_queues(&self) -> bool {
-        self.is_pci() || ["net_tap", "net_null"].iter().any(|driver| self.name().starts_with(driver))
+        self.is_pci() || matches!(self.virtual_driver(), Some("tap" | "null"))
     }
 
-    /// Checks the host, and returns the string to probe with the room that the port's buffers need.
-    pub(crate) fn prepare(&self, max_frame: usize) -> Result<(String, usize), Error> {
+    /// What a port on it stands on in the kernel: a PCI device's driver, or an interface's index.
+    pub(crate) fn footing(&self) -> Option<String> {
+        let driver = |address| {
+            let link = Path::new(PCI_DEVICES).join(address).join("driver").read_link().ok()?;
+            Some(link.file_name()?.to_string_lossy().into_owned())
+        };
+        self.pci_address().and_then(driver).or_else(|| Some(self.packet_interface()?.index()?.to_string()))
+    }
+
+    /// Checks the host, and clears the way for a probe.
+    pub(crate) fn prepare(&self) -> Result<(), Error> {
         if let Some(address) =
-            self.pci_address().filter(|address| !Path::new("/sys/bus/pci/devices").join(address).exists())
+            self.pci_address().filter(|address| !Path::new(PCI_DEVICES).join(address).exists())
         {
             return Err(Error::NoPciDevice(address));
         }
-        match self.packet_interface() {
-            Some(interface) => {
-                self.prepare_interface(interface, max_frame)?;
-                self.with_packet_ring(max_frame)
-            }
-            _ => Ok((self.0.clone(), max_frame)),
+        let socket = self.rendezvous().filter(|socket| socket.listens).inspect(Rendezvous::clear_if_dead);
+        // That driver would delete whatever is in its way, and still fail.
+        if self.virtual_driver() == Some("vhost") && socket.is_some_and(|socket| socket.obstacle().is_some())
+        {
+            return Err(Error::UnusableVirtualDevice(self.to_string()));
         }
+        self.packet_interface().map_or(Ok(()), |interface| interface.check(&self.0))
+    }
+
+    /// The string to probe, and the room that the port's buffers need.
+    pub(crate) fn sized_for(&self, max_frame: usize) -> Result<(String, usize), Error> {
+        match self.packet_interface() {
+            Some(_) => self.with_packet_ring(max_frame),
+            None => Ok((self.0.clone(), max_frame)),
+        }
+    }
+
+    /// With each driver's own defaults.
+    fn rendezvous(&self) -> Option<Rendezvous<'_>> {
+        let is_set = |key| self.argument(key).is_some_and(|value| value != "0");
+        let (name, is_abstract, listens) = match self.virtual_driver()? {
+            "memif" => (
+                self.argument("socket").unwrap_or("/run/memif.sock"),
+                self.argument("socket-abstract") != Some("no"),
+                self.argument("role").is_some_and(|role| role.contains("server")),
+            ),
+            "vhost" => (self.argument("iface")?, false, !is_set("client")),
+            "virtio" => (
+                self.argument("path").filter(|path| !path.starts_with("/dev/vhost"))?,
+                false,
+                is_set("server"),
+            ),
+            _ => return None,
+        };
+        Some(Rendezvous { name, is_abstract, listens })
     }
 
     fn argument(&self, key: &str) -> Option<&str> {
@@ -86,41 +167,6 @@ impl Device {
         }
         Ok((text, slot))
     }
-
-    /// The driver cannot raise an interface's MTU past 1,500, so this does.
-    fn prepare_interface(&self, interface: &str, max_frame: usize) -> Result<(), Error> {
-        let name = c_string(interface)?;
-        // SAFETY: the name is terminated.
-        if interface.len() >= libc::IFNAMSIZ || unsafe { libc::if_nametoindex(name.as_ptr()) } == 0 {
-            return Err(Error::NoInterface(interface.to_owned()));
-        }
-        // SAFETY: no pointers are involved.
-        let socket = unsafe { libc::socket(libc::AF_PACKET, libc::SOCK_RAW | libc::SOCK_CLOEXEC, 0) };
-        if socket < 0 {
-            return Err(Error::NoPermission(self.to_string()));
-        }
-        let mtu = max_frame.saturating_sub(libc::ETH_HLEN as usize) as i32;
-        // SAFETY: the descriptor is new and ours. All zeros is a valid request, the name fits with its
-        // terminator, and both calls use the MTU member of the union.
-        let enough = unsafe {
-            let socket = OwnedFd::from_raw_fd(socket);
-            let mut request: libc::ifreq = std::mem::zeroed();
-            request.ifr_name.iter_mut().zip(interface.bytes()).for_each(|(to, from)| *to = from as _);
-            libc::ioctl(socket.as_raw_fd(), libc::SIOCGIFMTU, &mut request);
-            let enough = request.ifr_ifru.ifru_mtu >= mtu;
-            request.ifr_ifru.ifru_mtu = mtu;
-            let raised = || libc::ioctl(socket.as_raw_fd(), libc::SIOCSIFMTU, &request) == 0;
-            if enough { Ok(false) } else { raised().then_some(true).ok_or_else(io::Error::last_os_error) }
-        };
-        match enough {
-            Ok(false) => {}
-            Ok(true) => tracing::info!("raised the MTU of {interface} to {mtu}"),
-            Err(cause) => tracing::warn!(
-                "cannot raise the MTU of {interface} to {mtu} ({cause}); long frames will be lost"
-            ),
-        }
-        Ok(())
-    }
 }
 
 impl fmt::Display for Device {
@@ -142,13 +188,25 @@ mod tests {
     }
 
     #[test]
+    fn only_ports_that_copy_may_use_memory_that_no_device_can_reach() {
+        let copying = ["net_memif0", "net_vhost0,iface=a", "eth_af_packet0,iface=a", "net_tap0", "net_pcap1"];
+        let others = [
+            "3b:00.0",
+            "net_virtio_user0",
+            "virtio_user1",
+            "net_memif0,zero-copy=yes",
+            "net_af_xdp0",
+            "net_new0",
+        ];
+        assert!(copying.map(Device::new).iter().all(Device::copies));
+        assert!(!others.map(Device::new).iter().any(Device::copies));
+    }
+
+    #[test]
     fn absent_devices_are_named() {
         assert!(
-            matches!(Device::new("fe:1f.7").prepare(2000), Err(Error::NoPciDevice(at)) if at == "0000:fe:1f.7")
+            matches!(Device::new("fe:1f.7").prepare(), Err(Error::NoPciDevice(at)) if at == "0000:fe:1f.7")
         );
-        assert!(matches!(
-            Device::new("net_af_packet0,iface=absent0").prepare(2000),
-            Err(Error::NoInterface(_))
-        ));
+        assert!(matches!(Device::new("net_af_packet0,iface=absent0").prepare(), Err(Error::NoInterface(_))));
     }
 }

@@ -17,7 +17,8 @@ impl Eal {
         if STARTED.swap(true, Ordering::AcqRel) {
             return Err(Error::AlreadyStarted);
         }
-        let fixed = ["sheath", "--no-telemetry", "--log-level=*:warning"];
+        // Without shared files, memif warns on every start that it cannot serve a second process.
+        let fixed = ["sheath", "--no-telemetry", "--log-level=*:warning", "--log-level=pmd.net.memif:error"];
         let all = fixed.into_iter().chain(arguments.iter().map(String::as_str));
         // DPDK reorders the array and keeps pointers into the strings, so both are leaked.
         let argv: Result<Vec<*mut c_char>, Error> = all.map(|text| Ok(c_string(text)?.into_raw())).collect();

@@ -1,16 +1,33 @@
 //! Packet memory on transparent huge pages, for when DPDK has no reserved ones.
 //!
-//! On 4 KiB pages nearly every packet misses the TLB, at each stage. No device can reach this memory by DMA.
+//! On 4 KiB pages nearly every packet misses the TLB, at each stage. No device and no other process can reach this
+//! memory. Packets cross from port to port, so it is used only while every port copies.
 
 use std::alloc::Layout;
 use std::ffi::CStr;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use dpdk_sys as sys;
 
-use crate::Eal;
+use crate::{Device, Eal};
 
 const NAME: &CStr = c"transparent";
 const HUGE_PAGE: usize = 2 << 20;
+
+static IS_FORBIDDEN: AtomicBool = AtomicBool::new(false);
+
+impl Eal {
+    /// Names a device that will be opened, so that the ports before it get buffers that it can reach.
+    pub fn expect_device(self, device: &Device) {
+        if !device.copies() {
+            forbid();
+        }
+    }
+}
+
+pub(crate) fn forbid() {
+    IS_FORBIDDEN.store(true, Ordering::Relaxed);
+}
 
 /// Adds at least `bytes` to the heap, for ever, and returns the socket number that allocates from it.
 /// `None` means that DPDK's own memory should be used.
@@ -19,7 +36,7 @@ pub(crate) fn grow(_: Eal, bytes: usize) -> Option<i32> {
     let layout = Layout::from_size_align(bytes.next_multiple_of(HUGE_PAGE) + HUGE_PAGE, HUGE_PAGE).ok()?;
     // SAFETY: the EAL has started, and the size is not zero. The memory is never freed, so DPDK may keep it.
     unsafe {
-        if sys::rte_eal_has_hugepages() != 0 {
+        if sys::rte_eal_has_hugepages() != 0 || IS_FORBIDDEN.load(Ordering::Relaxed) {
             return None;
         }
         if sys::rte_malloc_heap_get_socket(NAME.as_ptr()) < 0

@@ -1,24 +1,36 @@
 //! A safe wrapper for DPDK: the EAL, ports and their queues, rings, pools and packet buffers.
 #![allow(unsafe_code)]
 
+mod alarms;
+mod condition;
 mod device;
 mod eal;
+mod gate;
 mod heap;
+mod interface;
 mod mbuf;
 mod monitor;
 mod port;
+mod probe;
 mod queue;
+mod rendezvous;
+mod request;
 mod ring;
+mod setup;
+mod stall;
 mod started;
+mod upkeep;
 
 use std::ffi::{CStr, CString};
 
+pub use condition::{Condition, Losses, Outage};
 pub use device::Device;
 pub use eal::{Eal, Lcore};
 pub use mbuf::{Mbuf, Pool};
-pub use monitor::{Losses, Monitor};
-pub use port::{Port, Queues, Selector};
+pub use monitor::Monitor;
+pub use port::{Port, Queues};
 pub use queue::{Receiver, Transmitter};
+pub use request::{Request, Selector};
 pub use ring::{Consumer, Producer};
 
 /// A failure, worded so that it says what to do.

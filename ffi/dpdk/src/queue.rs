@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use dpdk_sys as sys;
 
+use crate::gate::Gate;
 use crate::started::Started;
 use crate::{Mbuf, Monitor, Pool};
 
@@ -14,6 +15,7 @@ const BURST: usize = 32;
 #[derive(Debug)]
 pub struct Receiver {
     pub(crate) port: Arc<Started>,
+    pub(crate) gate: Arc<Gate>,
     pub(crate) queue: u16,
 }
 
@@ -21,8 +23,16 @@ impl Receiver {
     /// Appends packets until the port has no more, or `packets` has no spare capacity for another burst.
     #[inline]
     pub fn receive(&mut self, packets: &mut Vec<Mbuf>) {
-        // SAFETY: we alone use this queue, and it gives away the buffers that it counts.
-        unsafe { fill(packets, |spare, room| sys::rte_eth_rx_burst(self.port.id, self.queue, spare, room)) }
+        // SAFETY: the port is running, we alone use this queue, and it gives away the buffers that it counts.
+        self.gate.enter(|id| unsafe {
+            fill(packets, |spare, room| sys::rte_eth_rx_burst(id, self.queue, spare, room))
+        });
+    }
+
+    /// On a shared port, notes how many packets were for this queue's user, and how many for another.
+    #[inline]
+    pub fn count_sorted(&mut self, own: usize, strays: usize) {
+        self.gate.count([own, strays]);
     }
 
     pub fn monitor(&self) -> Monitor {
@@ -31,17 +41,18 @@ impl Receiver {
 
     /// The NUMA node of the device, and of its buffers, if it has one.
     pub fn node(&self) -> Option<usize> {
-        // SAFETY: the port is open.
-        usize::try_from(unsafe { sys::rte_eth_dev_socket_id(self.port.id) }).ok()
+        self.port.node
     }
 }
 
 /// A transmit queue of a port.
 #[derive(Debug)]
 pub struct Transmitter {
-    pub(crate) port: Arc<Started>,
+    pub(crate) _port: Arc<Started>,
+    pub(crate) gate: Arc<Gate>,
     pub(crate) queue: u16,
     pub(crate) pool: Pool,
+    pub(crate) longest: usize,
 }
 
 impl Transmitter {
@@ -51,11 +62,23 @@ impl Transmitter {
         self.pool
     }
 
+    /// What the port carries, without the CRC. A VLAN tag may come on top.
+    pub fn longest_frame(&self) -> usize {
+        self.longest
+    }
+
     /// Sends from the front of `packets` while the port takes them, and leaves the rest.
     #[inline]
     pub fn transmit(&mut self, packets: &mut Vec<Mbuf>) {
-        // SAFETY: we alone use this queue, and it owns the buffers that it counts.
-        unsafe { empty(packets, |start, len| sys::rte_eth_tx_burst(self.port.id, self.queue, start, len)) }
+        let offered = packets.len();
+        if offered == 0 {
+            return;
+        }
+        // SAFETY: the port is running, we alone use this queue, and it owns the buffers that it counts.
+        self.gate.enter(|id| unsafe {
+            empty(packets, |start, len| sys::rte_eth_tx_burst(id, self.queue, start, len))
+        });
+        self.gate.count([offered - packets.len(), packets.len()]);
     }
 }
 

@@ -1,23 +1,24 @@
 //! A port that is open, as its queues and monitors share it.
 
-use std::ffi::CString;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use dpdk_sys as sys;
+use crate::upkeep::{Gates, Upkeep};
 
-/// Closes its port when the last queue is dropped.
+/// The port closes when the last queue and monitor are dropped.
 #[derive(Debug)]
 pub(crate) struct Started {
-    pub(crate) id: u16,
-    /// The kernel's interface, for a driver that never asks it for the link's state.
-    pub(crate) interface: Option<CString>,
+    pub(crate) gates: Gates,
+    pub(crate) node: Option<usize>,
+    /// DPDK's control calls are not thread-safe. No worker takes this lock.
+    upkeep: Mutex<Upkeep>,
 }
 
-impl Drop for Started {
-    fn drop(&mut self) {
-        // SAFETY: all queues have been dropped, so no burst is in progress.
-        unsafe {
-            sys::rte_eth_dev_stop(self.id);
-            sys::rte_eth_dev_close(self.id);
-        }
+impl Started {
+    pub(crate) fn new(upkeep: Upkeep) -> Self {
+        Self { gates: upkeep.gates.clone(), node: upkeep.node(), upkeep: upkeep.into() }
+    }
+
+    pub(crate) fn upkeep(&self) -> MutexGuard<'_, Upkeep> {
+        self.upkeep.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
