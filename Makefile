@@ -1,11 +1,12 @@
 # Pass options with ARGS, as in: make demo ARGS="--modems 1000"
-.PHONY: demo build test lint bench soak fuzz deb test-install test-upgrade test-debian test-avx512 library test-library
+.PHONY: demo build test lint bench soak fuzz deb test-install test-upgrade test-debian test-avx512 test-nics test-image library test-library
 
 # Alone, sheath-snmp has a default feature that the binary is built without.
 SHIPPED = --workspace --no-default-features --locked
 RELEASE = trixie
 SYSTEMS = target/systems
 EMULATOR = target/emulator
+GUEST = target/guest
 
 demo: build
 	@cargo run --quiet --release --locked --package sheath -- demo $(ARGS)
@@ -25,7 +26,7 @@ lint:
 	cargo clippy --package sheath-snmp --locked --all-targets -- -D warnings
 	deploy/lint.sh
 
-bench:
+bench: build
 	@deploy/install-deps.sh bench
 	@cargo run --release --locked --package sheath-bench -- $(ARGS)
 
@@ -64,3 +65,12 @@ test-debian:
 test-avx512:
 	@deploy/install-deps.sh emulator
 	deploy/test-avx512.sh $(EMULATOR) $(ARGS)
+
+test-nics:
+	@deploy/install-deps.sh test debootstrap
+	deploy/guest/prepare.sh $(GUEST)
+	SHEATH_GUEST=$(abspath $(GUEST)) CI=true cargo test $(SHIPPED) --test nics -- --ignored $(ARGS)
+
+test-image:
+	@deploy/install-deps.sh debootstrap image
+	deploy/test-image.sh $(SYSTEMS)

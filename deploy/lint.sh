@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")"
 
-shellcheck ../.ci/run ../fuzz/run.sh ./*.sh debian/{postinst,prerm,postrm}
+shellcheck ../.ci/run ../fuzz/run.sh ./*.sh guest/* debian/{postinst,prerm,postrm}
 promtool check rules monitoring/alerts.yml
 promtool test rules monitoring/alerts-test.yml
 

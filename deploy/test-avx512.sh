@@ -20,32 +20,6 @@ fail() {
     exit 1
 }
 
-# With lists and a status of its own, apt neither reads nor changes what this machine has installed.
-unpack_tools() {
-    declare mirror linux package
-    # shellcheck disable=SC2016
-    mirror="${MIRROR:-$(apt-get indextargets --format '$(REPO_URI)' 'Identifier: Packages' 'Label: Debian' | sed -n 1p)}"
-    mkdir -p "$work"/{lists/partial,archives/partial,none,tools}
-    # Under root, apt downloads as another user.
-    chmod 755 "$work"
-    echo "deb [arch=amd64 target=Packages signed-by=/usr/share/keyrings/debian-archive-keyring.gpg]" \
-        "${mirror:-http://deb.debian.org/debian} $release main" >"$work/sources.list"
-    declare -ar own=(-o "Dir::Etc::SourceList=$work/sources.list" -o "Dir::Etc::SourceParts=$work/none"
-        -o "Dir::State::Lists=$work/lists" -o Dir::State::Status=/dev/null -o "Dir::Cache=$work"
-        -o Dir::Cache::pkgcache=lists.bin -o Debug::NoLocking=true)
-    echo "Unpacking Bochs and Linux from Debian $release into $tools" >&2
-    apt-get "${own[@]}" update -qq --error-on=any
-    apt-get "${own[@]}" install -qq --download-only --no-install-recommends \
-        bochs bochs-term bochsbios vgabios busybox-static isolinux syslinux-common xorriso >/dev/null
-    linux="$(LC_ALL=C apt-cache "${own[@]}" depends linux-image-cloud-amd64 | grep -oP 'Depends: \Klinux-image-\S+')"
-    (cd "$work/archives/partial" && apt-get "${own[@]}" download -qq "$linux")
-    for package in "$work"/archives/{,partial/}*.deb; do
-        dpkg-deb --extract "$package" "$work/tools"
-    done
-    # The folder gets its name only once it is whole.
-    mv --no-target-directory "$work/tools" "$tools"
-}
-
 # Copies a test program into the guest, with the libraries that it needs.
 add_tests() {
     declare -r name="$1"
@@ -57,7 +31,8 @@ add_tests() {
     ldd "$program" | grep -oP '/\S+(?= \(0x)' | xargs cp --dereference --parents --target-directory="$work/root"
 }
 
-[[ -d $tools ]] || unpack_tools
+[[ -d $tools ]] ||
+    deploy/unpack.sh "$release" "$tools" cloud-amd64 bochs bochs-term bochsbios vgabios busybox-static isolinux syslinux-common xorriso
 # Those programs need their own release's C library.
 declare -r libraries="$tools/usr/lib/x86_64-linux-gnu"
 declare -ar loader=("$libraries/ld-linux-x86-64.so.2" --library-path "$libraries")
