@@ -13,7 +13,7 @@ use sheath_wire::mac::CLEAR_PREFIX;
 use crate::measure::{Case, Pass, timed};
 use crate::peers::Library;
 
-pub(crate) static DES: LazyLock<Library> = LazyLock::new(|| Library::IpsecMb.or_faster_at_des());
+static DES: LazyLock<Library> = LazyLock::new(|| Library::IpsecMb.or_faster_at_des());
 static AVX2_DES: LazyLock<Library> = LazyLock::new(|| Library::IpsecMbAvx2.or_faster_at_des());
 
 pub(crate) fn cases() -> Vec<Case> {
@@ -60,6 +60,14 @@ fn prepare(
     peer(&mut peer_load);
     assert!(our_load.buffers == peer_load.buffers, "our output differs from the peer's");
     (batches(our_load, ours), batches(peer_load, peer))
+}
+
+pub(crate) fn bare_peers_name(suite: Suite) -> &'static str {
+    match *DES {
+        _ if suite == Suite::Aes128 => "intel-ipsec-mb's bare AES with CRC",
+        Library::OpenSsl => "OpenSSL's bare DES",
+        _ => "intel-ipsec-mb's bare DES",
+    }
 }
 
 /// The peer's cipher alone, with the CRC for AES.

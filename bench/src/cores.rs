@@ -20,3 +20,19 @@ pub(crate) fn pin(id: usize) {
         eprintln!("cannot pin to core {id}, so the figures will be noisier");
     }
 }
+
+/// While it lives, the thread that began it runs on the other core.
+pub(crate) struct Away(());
+
+impl Away {
+    pub(crate) fn begin() -> Self {
+        pin(other());
+        Self(())
+    }
+}
+
+impl Drop for Away {
+    fn drop(&mut self) {
+        pin(measured());
+    }
+}

@@ -31,6 +31,14 @@ impl Sizes {
             (Self::Mix | Self::Small, _) => 1280,
         }
     }
+
+    pub fn mean(self) -> f64 {
+        match self {
+            Self::Fixed(size) => size as f64,
+            Self::Mix => 0.15 * 84.0 + 0.10 * 256.0 + 0.75 * 1280.0,
+            Self::Small => 0.65 * 84.0 + 0.18 * 256.0 + 0.17 * 1280.0,
+        }
+    }
 }
 
 impl std::fmt::Display for Sizes {

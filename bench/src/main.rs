@@ -5,11 +5,13 @@ mod ciphers;
 mod classify;
 mod control;
 mod cores;
+mod daemon;
 mod latency;
 mod measure;
 mod peers;
 mod pipeline;
 mod plot;
+mod process;
 mod restart;
 mod site;
 mod stages;
@@ -48,6 +50,7 @@ fn main() -> ExitCode {
         .chain(classify::cases())
         .chain(pipeline::cases())
         .chain(bonding::cases())
+        .chain(process::cases())
         .chain(control::cases())
         .chain(walk::cases())
         .partition(|case| case.name.starts_with(&arguments.only));
@@ -65,7 +68,7 @@ fn main() -> ExitCode {
     if !arguments.json {
         println!("{cpu}; kernel {kernel}; intel-ipsec-mb path {}\n", ipsec_mb::Peer::default().path());
         println!(
-            "{:<22}{:>9}{:>9}  {:<8}{:>8}  {:<18}against",
+            "{:<24}{:>9}{:>9}  {:<8}{:>8}  {:<18}against",
             "row", "ours", "peer", "unit", "ratio", "quartiles"
         );
     }
@@ -74,7 +77,7 @@ fn main() -> ExitCode {
             let Row { name, unit, ours, peer, ratio, ratio_quartiles: [low, high], against } = row;
             let spread = format!("{low:.2} to {high:.2}");
             let digits = if *peer < 0.1 { 4 } else { 2 };
-            println!("{name:<22}{ours:>9.2}{peer:>9.digits$}  {unit:<8}{ratio:>8.2}  {spread:<18}{against}");
+            println!("{name:<24}{ours:>9.2}{peer:>9.digits$}  {unit:<8}{ratio:>8.2}  {spread:<18}{against}");
         }
     });
     let rows: Vec<Row> = rows.collect();

@@ -17,10 +17,9 @@ use sheath_modem::traffic::Stream;
 use sheath_wire::checksum::CRC_LEN;
 use sheath_wire::{Said, Suite, l2tp, psp};
 
-use crate::ciphers::{DES, bare_peer};
+use crate::ciphers::{bare_peer, bare_peers_name};
 use crate::cores;
 use crate::measure::{Case, Pass};
-use crate::peers::Library;
 use crate::site::{EAL, GROUP, LARGEST, NOW, Site, rules};
 
 /// The frames of one pass. Of `mix`, they overflow an L2 cache before the worker starts.
@@ -36,8 +35,7 @@ pub(crate) fn cases() -> Vec<Case> {
         against,
         prepare: Box::new(prepare),
     };
-    let des = if *DES == Library::OpenSsl { "OpenSSL's bare DES" } else { "intel-ipsec-mb's bare DES" };
-    let aes = "intel-ipsec-mb's bare AES with CRC";
+    let [des, aes] = [Suite::Des56, Suite::Aes128].map(bare_peers_name);
     vec![
         case("downstream-des/mix", des, || downstream_and_peer(Suite::Des56, Sizes::Mix)),
         case("downstream-des/64", des, || downstream_and_peer(Suite::Des56, Sizes::Fixed(64))),

@@ -1,23 +1,21 @@
-//! GETBULK walks over loopback, of our agent and of net-snmp's. The manager and both agents share one core.
+//! GETBULK walks over loopback, of the real daemon and of net-snmp's. The manager and both agents share one core.
 
 use std::net::{SocketAddr, UdpSocket};
-use std::process::{Child, Command, Stdio};
+use std::process::Stdio;
 use std::time::Duration;
 
-use sheath_control::Cmts;
-use sheath_control::provisioning::{Manager, Store};
-use sheath_snmp::{Access, Agent, Clock, Community, Config, Contexts, Engine, Mib};
-use sheath_wire::Suite;
+use sheath_bench::Sizes;
 
+use crate::cores;
+use crate::daemon::{COMMUNITY, Daemon, Process, on_cores};
 use crate::measure::{Case, Pass, timed};
-use crate::site::{LARGEST, NOW, Site};
 
-const COMMUNITY: &str = "bench";
+const MODEMS: usize = 8000;
 const REPETITIONS: u8 = 50;
 /// 1.3, encoded.
 const START: [u8; 1] = [0x2b];
 const END_OF_MIB_VIEW: u8 = 0x82;
-/// Columns and whole tables of 64,000 rows: modem status, authorization, TEKs, and CPE addresses.
+/// Tables with a row for each modem: modem status, authorization, TEKs, and CPE addresses.
 const MODEM_TABLES: [&[u8]; 4] = [
     &[0x2b, 6, 1, 2, 1, 10, 127, 1, 3, 3],
     &[0x2b, 6, 1, 2, 1, 10, 127, 6, 1, 2, 2],
@@ -31,46 +29,15 @@ pub(crate) fn cases() -> Vec<Case> {
 }
 
 fn ours() -> Pass {
-    let (cmts, socket) = (Site::online(Suite::Des56, LARGEST).cmts, loopback());
-    let address = socket.local_addr().expect("it is bound");
-    std::thread::spawn(move || serve(cmts, &socket));
-    let (mut walks, mut turn) = (MODEM_TABLES.map(|table| Walk::new(address, table)), 0);
+    let daemon = Daemon::online(MODEMS, "des56", Sizes::Fixed(64));
+    let (mut walks, mut turn) = (MODEM_TABLES.map(|table| Walk::new(daemon.agent, table)), 0);
+    // The daemon's worker has the measured core.
+    let away = cores::Away::begin();
     timed(move || {
+        let _alive = (&daemon, &away);
         turn += 1;
         walks[turn % walks.len()].step().expect("our agent answers")
     })
-}
-
-/// Ends when the manager has been silent for as long as the socket waits.
-fn serve(cmts: Cmts, socket: &UdpSocket) {
-    let mut manager = Manager::new(cmts, Store::in_memory().expect("SQLite starts"));
-    let communities = vec![Community { name: COMMUNITY.into(), access: Access::default() }];
-    let mut agent = Agent::new(Config { communities, ..Config::default() }, Engine::random())
-        .expect("the settings are valid");
-    let (clock, mut buffer) =
-        (Clock { millis: NOW.millis, unix_millis: NOW.unix.unwrap_or(0) * 1000 }, [0; 512]);
-    while let Ok((len, peer)) = socket.recv_from(&mut buffer) {
-        let response = agent
-            .handle(clock, peer, &buffer[..len], &mut Served(&mut manager))
-            .expect("the request is valid");
-        socket.send_to(&response, peer).expect("loopback takes it");
-    }
-}
-
-struct Served<'a>(&'a mut Manager);
-
-impl Contexts for Served<'_> {
-    fn open(&mut self, _: &[u8]) -> Option<Box<dyn Mib + '_>> {
-        Some(Box::new(&mut *self.0))
-    }
-}
-
-struct Daemon(Child);
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
 }
 
 fn snmpd() -> Pass {
@@ -78,18 +45,17 @@ fn snmpd() -> Pass {
         tempfile::tempdir().expect("there is a temporary folder"),
         loopback().local_addr().expect("it is bound"),
     );
-    let child = Command::new("snmpd")
+    let child = on_cores(&[cores::other()], "snmpd".as_ref())
         .args(["-f", "-C", "-I", "-smux", "-Lf", "/dev/null", "--dontLogTCPWrappersConnects=1"])
         .args([format!("--rocommunity={COMMUNITY} 127.0.0.1"), format!("udp:{address}")])
         .envs([("MIBS", "".as_ref()), ("SNMP_PERSISTENT_DIR", folder.path())])
         .stderr(Stdio::null())
         .spawn();
-    let (daemon, mut walk) =
-        (Daemon(child.expect("snmpd is installed and on the PATH")), Walk::new(address, &START));
+    let (daemon, mut walk) = (Process(child.expect("taskset is installed")), Walk::new(address, &START));
     std::thread::sleep(Duration::from_secs(2));
     timed(move || {
         let _alive = (&daemon, &folder);
-        walk.step().expect("snmpd answers")
+        walk.step().expect("snmpd is installed, and answers")
     })
 }
 
