@@ -4,7 +4,7 @@ use std::error::Error;
 use std::path::PathBuf;
 
 const OLDEST: &str = "22.11";
-const FUNCTIONS: &str = "madvise|rte_(eal_(init|has_hugepages)|errno_value|strerror|socket_id|get_tsc_hz|thread_(un)?register|dev_(probe|remove)|flow_(steer|flush)\
+const FUNCTIONS: &str = "madvise|rte_(eal_(init|has_hugepages)|errno_value|log_set_level_pattern|strerror|socket_id|get_tsc_hz|thread_(is_intr|(un)?register)|dev_(probe|remove)|flow_(steer|flush)\
     |ring_(create|mp_enqueue_burst|sc_dequeue_burst)\
     |malloc_heap_(create|get_socket|memory_add)|mempool_in_use_count|pktmbuf_(pool_create|alloc|free)\
     |eth_(iterator_(init|next|cleanup)|from_rings|[rt]x_(burst|queue_setup)|(promiscuous|allmulticast)_enable|stats_(get|reset)|link_mbps|find_next_of\
@@ -48,7 +48,7 @@ fn generate(dpdk: &pkg_config::Library) -> Result<(), Box<dyn Error>> {
         .clang_arg("-march=corei7")
         .allowlist_function(FUNCTIONS)
         .allowlist_type("rte_mbuf_head")
-        .allowlist_var("MADV_HUGEPAGE|ETH_(VLAN_FILTER_OFFLOAD|REPORTS_REMOVAL)|RTE_(PKTMBUF_HEADROOM|MAX_ETHPORTS)|RING_F_S[PC]_(EN|DE)Q")
+        .allowlist_var("MADV_HUGEPAGE|ETH_(VLAN_FILTER_OFFLOAD|REPORTS_REMOVAL)|RTE_(LOG_ERR|PKTMBUF_HEADROOM|MAX_ETHPORTS)|RING_F_S[PC]_(EN|DE)Q")
         .opaque_type("rte_(mempool|ring|device|bus|class)")
         .derive_default(true)
         .generate_comments(false)

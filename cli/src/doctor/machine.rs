@@ -94,10 +94,12 @@ impl Survey<'_> {
         }
         let is_intel = self.machine.read("proc/cpuinfo").contains("GenuineIntel");
         let remedy = boot_with(if is_intel { "intel_iommu=on iommu=pt" } else { "iommu=pt" });
-        let is_needed = !is_waived && nics.iter().any(|address| !self.machine.is_bifurcated(address));
-        let state = match is_waived {
-            true => "vfio runs without one, so a NIC can write to all memory",
-            false => "it is off, and vfio-pci needs it",
+        let needs_one =
+            |address: &String| !self.machine.is_bifurcated(address) && !self.machine.lacks_iommu(address);
+        let is_needed = !is_waived && nics.iter().any(needs_one);
+        let state = match is_needed || nics.iter().all(|address| self.machine.is_bifurcated(address)) {
+            true => "it is off, and vfio-pci needs it",
+            false => "the NICs run without one, so they can write to all memory",
         };
         let finding = format!("{state}. Turn on VT-d or AMD-Vi in the firmware, then");
         Check::bad("IOMMU", if is_needed { Status::Fail } else { Status::Warn }, finding, remedy)
@@ -327,6 +329,16 @@ mod tests {
         fake.needs(9, &["Fail echo 'GRUB"]);
         fake.write("sys/module/vfio/parameters/enable_unsafe_noiommu_mode", "Y\n");
         fake.needs(9, &["Warn echo 'GRUB"]);
+    }
+
+    #[test]
+    fn uio_passes_only_where_no_iommu_is_in_its_way() {
+        let fake = Fake::new("0x1234", "0x0001");
+        fake.tune("56");
+        fake.bind(NIC, "uio_pci_generic");
+        fake.needs(9, &["Warn echo 'GRUB"]);
+        fake.write(&format!("{NIC}/iommu_group/type"), "DMA-FQ\n");
+        fake.needs(9, &["Warn echo 'GRUB", "Fail driverctl set-override 0000:3b:00.0 vfio-pci"]);
     }
 
     #[test]

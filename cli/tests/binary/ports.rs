@@ -50,6 +50,8 @@ fn outlives_its_peer(ours: &str, theirs: &str) {
     let mut running = peer();
     until_faults(&place, "the link is up", |faults| !faults.contains("link of"));
     let sim = traffic(&place, 2);
+    let log = place.read("daemon.log").to_lowercase();
+    assert!(!log.contains("fail"), "{log}");
     for signal in ["KILL", "INT"] {
         passes_traffic(&place);
         running.signal(signal);

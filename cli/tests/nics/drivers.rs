@@ -134,7 +134,7 @@ fn a_virtual_function_recovers_from_a_reset_of_its_physical_function() {
     let mut guest = Guest::with(&["e1000e", "igb"]);
     let physical = format!("/sys/bus/pci/devices/{CABLE}");
     guest.run(&format!(
-        "load igb; echo 1 > {physical}/sriov_numvfs; pf=$(ls {physical}/net); ip link set $pf up"
+        "load igb; echo 1 > {physical}/sriov_numvfs; pf=$(ls {physical}/net); /bin/ip link set $pf up"
     ));
     let function = guest.run(&format!("basename $(readlink {physical}/virtfn0)")).trim().to_owned();
     guest.bind(NETWORK);
@@ -144,16 +144,19 @@ fn a_virtual_function_recovers_from_a_reset_of_its_physical_function() {
         configuration("", &domain(1, &format!("{NETWORK:?}"), &format!("{function:?}"))),
     );
     guest.fails("sheath doctor --config sheath.toml", "vf 0 trust on spoofchk off");
-    guest.run("ip link set $pf vf 0 trust on spoofchk off; sheath doctor --config sheath.toml");
+    guest.run("/bin/ip link set $pf vf 0 trust on spoofchk off; sheath doctor --config sheath.toml");
     guest.start();
     let sim = guest.traffic();
-    for reset in ["ip link set $pf down; sleep 3; ip link set $pf up", "ip link set $pf mtu 3000"] {
+    for reset in
+        ["/bin/ip link set $pf down; sleep 3; /bin/ip link set $pf up", "/bin/ip link set $pf mtu 3000"]
+    {
         let recoveries = |guest: &mut Guest| guest.show("runtime")["ports"][1]["recoveries"].as_u64();
         let before = recoveries(&mut guest);
         guest.run(reset);
         guest.until("the port has started again", |guest| recoveries(guest) > before);
         guest.passes_traffic();
     }
-    assert!(guest.place.read("daemon.log").contains("because the device was reset"));
+    let log = guest.place.read("daemon.log");
+    assert!(log.contains("reset") && !log.contains("has hung"), "{log}");
     assert_eq!(sim.signal("INT").json()["mismatches"], 0);
 }

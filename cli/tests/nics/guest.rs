@@ -56,8 +56,10 @@ impl Guest {
         let (mut place, tools) = (Place::new(), tools().display().to_string());
         place.namespace = Namespace::new();
         place.run("sheath pki pki --modems 16 --bits 768").ok();
+        // The manual's example has workers on cores 2 and 3.
+        let cores = if build.has_disk { 4 } else { 2 };
         let mut line = format!(
-            "{tools}/qemu -accel tcg -cpu max -M q35 -smp 2 -m 2048 -nodefaults -display none -no-reboot \
+            "{tools}/qemu -accel tcg -cpu max -M q35 -smp {cores} -m 2048 -nodefaults -display none -no-reboot \
              -kernel {tools}/linux -initrd {tools}/initrd -serial file:console.log \
              -chardev socket,id=shell,path=shell.sock,server=on,wait=off -monitor unix:monitor.sock,server=on,wait=off"
         );
@@ -99,7 +101,10 @@ impl Guest {
 
     fn wait_for_shell(&mut self) {
         self.shell.get_ref().set_read_timeout(Some(PATIENCE)).unwrap();
-        assert!((&mut self.shell).lines().map_while(Result::ok).any(|line| line == "@booted"), "the guest did not boot");
+        assert!(
+            (&mut self.shell).lines().map_while(Result::ok).any(|line| line == "@booted"),
+            "the guest did not boot"
+        );
     }
 
     /// Whether a line of shell succeeded, and all that it printed.
@@ -116,7 +121,7 @@ impl Guest {
     #[track_caller]
     pub(crate) fn run(&mut self, line: &str) -> String {
         let (succeeded, output) = self.attempt(line);
-        assert!(succeeded, "{line}: {output}");
+        assert!(succeeded, "{line}: {output}{}", self.attempt("journalctl --no-pager -n 30 -u sheath").1);
         output
     }
 

@@ -39,8 +39,6 @@ fn serves_as_its_own_user(guest: &mut Guest) {
     follow(guest, "### 4.");
     assert_eq!(guest.run("ps -o user= -p $(systemctl show --value -p MainPID sheath)").trim(), "sheath");
     assert_whole(&guest.simulate("--sizes 64,1518,2004 --seconds 2"));
-    let owners = "stat -c %U /dev/vfio/*[0-9] | sort | xargs";
-    assert_eq!(guest.run(owners).trim(), "root sheath sheath", "a virtual machine's device is not granted");
 }
 
 #[test]
@@ -51,6 +49,8 @@ fn with_an_iommu() {
     follow(&mut guest, "### 3.");
     guest.run(&format!("driverctl set-override {THIRD} vfio-pci"));
     serves_as_its_own_user(&mut guest);
+    let owners = "stat -c %U /dev/vfio/[0-9]* | sort | xargs";
+    assert_eq!(guest.run(owners).trim(), "root sheath sheath", "a virtual machine's device is not granted");
 
     // Now udev must bind the NIC, and give its new file to the daemon.
     let sim = guest.traffic();
@@ -74,8 +74,7 @@ fn without_an_iommu() {
     let mut guest = installed(false);
     guest.fails("sheath doctor", "it is off, and vfio-pci needs it");
     follow(&mut guest, "### Without an IOMMU");
-    follow(&mut guest, "### 3.");
-    guest.run(&format!("driverctl set-override {THIRD} vfio-pci"));
+    guest.run("sysctl vm.nr_hugepages=256");
     let drop_ins = "/etc/systemd/system/sheath.service.d";
     guest.run(&format!("mv {drop_ins} /tmp/aside; systemctl daemon-reload"));
     guest.fails("sheath doctor", "/usr/share/sheath/no-iommu.conf");

@@ -58,9 +58,14 @@ impl Machine {
         self.dpdk_driver(address) == Some("mlx5") || BIFURCATED.contains(&self.driver_of(address).as_str())
     }
 
-    /// Whether vfio has been told to do without an IOMMU for it, so that the device can reach all memory.
+    pub(super) fn is_on_uio(&self, address: &str) -> bool {
+        UIO.contains(&self.driver_of(address).as_str())
+    }
+
+    /// Whether it is bound to a driver that does without an IOMMU, so that the device can reach all memory.
     pub fn lacks_iommu(&self, address: &str) -> bool {
-        self.read(&format!("{}/iommu_group/name", folder(address))) == "vfio-noiommu"
+        self.is_on_uio(address)
+            || self.read(&format!("{}/iommu_group/name", folder(address))) == "vfio-noiommu"
     }
 
     /// The file by which vfio-pci gives the device out.
@@ -130,12 +135,21 @@ impl Machine {
             return (!BIFURCATED.contains(&driver.as_str())).then_some(Obstacle { finding, remedy });
         }
         let remedy = format!("driverctl set-override {address} {VFIO}");
-        (driver != VFIO && !UIO.contains(&driver.as_str())).then_some(Obstacle { finding, remedy })
+        if self.is_on_uio(address) {
+            let is_fenced = self.read(&format!("{}/iommu_group/type", folder(address))).starts_with("DMA");
+            return is_fenced.then(|| Obstacle {
+                finding: format!("{finding}, and the IOMMU would block its packets"),
+                remedy,
+            });
+        }
+        (driver != VFIO).then_some(Obstacle { finding, remedy })
     }
 
     fn crowded_group(&self, address: &str) -> Option<Obstacle> {
         let members = self.names(&format!("{}/iommu_group/devices", folder(address)));
-        let mut others = members.into_iter().filter(|other| other != address && !self.is_bifurcated(address));
+        let mut others = members
+            .into_iter()
+            .filter(|other| other != address && !self.is_bifurcated(address) && !self.is_on_uio(address));
         let other = others.find(|other| !HARMLESS.contains(&self.driver_of(other).as_str()))?;
         Some(Obstacle {
             finding: format!(

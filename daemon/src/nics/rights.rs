@@ -9,6 +9,7 @@ use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use super::{Machine, Obstacle};
 
 /// Capabilities, each with its bit.
+const DAC_OVERRIDE: (&str, u32) = ("CAP_DAC_OVERRIDE", 1);
 const IPC_LOCK: (&str, u32) = ("CAP_IPC_LOCK", 14);
 const WITHOUT_IOMMU: [(&str, u32); 4] =
     [("CAP_SYS_ADMIN", 21), ("CAP_DAC_READ_SEARCH", 2), IPC_LOCK, ("CAP_SYS_RAWIO", 17)];
@@ -31,10 +32,16 @@ pub(super) fn obstacle(machine: &Machine, address: &str) -> Option<Obstacle> {
     if machine.is_bifurcated(address) {
         return lacking(&BIFURCATED, "is shared with its kernel driver", "raw-network.conf");
     }
+    let physical = machine
+        .lacks_iommu(address)
+        .then(|| lacking(&WITHOUT_IOMMU, "has no IOMMU", "no-iommu.conf"))
+        .flatten();
+    if machine.is_on_uio(address) {
+        return physical
+            .or_else(|| lacking(&[DAC_OVERRIDE], "is driven through files of root's", "no-iommu.conf"));
+    }
     let node = machine.vfio_node(address)?;
-    let physical =
-        machine.lacks_iommu(address).then(|| lacking(&WITHOUT_IOMMU, "has no IOMMU", "no-iommu.conf"));
-    physical.flatten().or_else(|| closed_node(&node)).or_else(|| {
+    physical.or_else(|| closed_node(&node)).or_else(|| {
         let (limit, _) = getrlimit(Resource::RLIMIT_MEMLOCK).ok()?;
         // A limit above all the huge pages that there are cannot be the cause.
         let is_low = limit != RLIM_INFINITY && limit >> 20 < machine.free_mib("sys/kernel/mm").max(256);

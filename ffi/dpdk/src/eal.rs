@@ -17,8 +17,7 @@ impl Eal {
         if STARTED.swap(true, Ordering::AcqRel) {
             return Err(Error::AlreadyStarted);
         }
-        // Without shared files, memif warns on every start that it cannot serve a second process.
-        let fixed = ["sheath", "--no-telemetry", "--log-level=*:warning", "--log-level=pmd.net.memif:error"];
+        let fixed = ["sheath", "--no-telemetry", "--log-level=*:warning"];
         let all = fixed.into_iter().chain(arguments.iter().map(String::as_str));
         // DPDK reorders the array and keeps pointers into the strings, so both are leaked.
         let argv: Result<Vec<*mut c_char>, Error> = all.map(|text| Ok(c_string(text)?.into_raw())).collect();
@@ -36,6 +35,11 @@ impl Eal {
             }
             outcome
         };
+        if status >= 0 && !arguments.iter().any(|argument| argument.starts_with("--log-level")) {
+            // Without shared files, memif warns on every start that it cannot serve a second process.
+            // SAFETY: the pattern is terminated.
+            unsafe { dpdk_sys::rte_log_set_level_pattern(c"pmd.net.memif".as_ptr(), dpdk_sys::RTE_LOG_ERR) };
+        }
         let wants_huge_pages = !arguments.iter().any(|argument| argument == "--no-huge");
         match errno {
             _ if status >= 0 => Ok(Self(())),

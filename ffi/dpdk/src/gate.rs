@@ -1,11 +1,12 @@
 //! What lets a port be stopped while workers poll it.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64, fence};
 use std::time::Duration;
 
 const CLOSED: u32 = u32::MAX;
 const BUSY: u32 = u32::MAX - 1;
+const PAUSE: Duration = Duration::from_micros(20);
 
 /// The way into one queue. Its user never waits: it finds the gate open, or skips its turn.
 #[derive(Debug)]
@@ -40,7 +41,15 @@ impl Gate {
     /// Returns once the queue's user is outside.
     pub(crate) fn close(&self) {
         while self.state.fetch_update(Acquire, Relaxed, |state| (state != BUSY).then_some(CLOSED)).is_err() {
-            std::thread::sleep(Duration::from_micros(20));
+            std::thread::sleep(PAUSE);
+        }
+    }
+
+    /// Returns once any burst that is in progress has ended.
+    pub(crate) fn wait_out_burst(&self) {
+        fence(SeqCst);
+        while self.state.load(Acquire) == BUSY {
+            std::thread::sleep(PAUSE);
         }
     }
 

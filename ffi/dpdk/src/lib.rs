@@ -19,6 +19,7 @@ mod ring;
 mod setup;
 mod stall;
 mod started;
+mod unmapping;
 mod upkeep;
 
 use std::ffi::{CStr, CString};

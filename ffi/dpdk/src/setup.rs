@@ -153,7 +153,7 @@ impl<'a> Setup<'a> {
         }
     }
 
-    fn is_virtual_function(&self) -> bool {
+    pub(crate) fn is_virtual_function(&self) -> bool {
         // SAFETY: a driver's name is a terminated constant.
         !self.info.driver_name.is_null()
             && unsafe { CStr::from_ptr(self.info.driver_name) }.to_bytes().ends_with(b"vf")

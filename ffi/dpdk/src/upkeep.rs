@@ -12,7 +12,7 @@ use crate::gate::Gate;
 use crate::probe::{probe, release};
 use crate::setup::{Setup, Shape};
 use crate::stall::Stall;
-use crate::{Device, Eal, Error, Pool, Request};
+use crate::{Device, Eal, Error, Pool, Request, unmapping};
 
 const RETRY: Duration = Duration::from_secs(1);
 /// How long a client may be without its link, after it has called.
@@ -66,6 +66,9 @@ struct Run {
     id: u16,
     since: Instant,
     next_reading: Instant,
+    is_virtual_function: bool,
+    /// How often the link has changed, counting from down.
+    link_changes: u32,
     /// One for each transmit queue, and the last for reception.
     stalls: Vec<Stall>,
 }
@@ -95,6 +98,9 @@ impl Upkeep {
             earlier_losses: Losses::default(),
             losses: Losses::default(),
         };
+        if upkeep.device.virtual_driver() == Some("memif") {
+            unmapping::guard(upkeep.gates.all());
+        }
         id.inspect(|&id| upkeep.resume(id));
         upkeep
     }
@@ -176,6 +182,11 @@ impl Upkeep {
         let reception = received.map(|received| [received, self.losses.0[0] + self.losses.0[1]]);
         let counts = self.gates.transmit.iter().map(|gate| gate.counts()).chain(reception);
         run.stalls.iter_mut().zip(counts).for_each(|(stall, counts)| stall.observe(now, is_up, counts));
+        run.link_changes += u32::from(is_up != (run.link_changes % 2 == 1));
+        // Reading the link can swallow the message that should have raised the alarm.
+        if run.is_virtual_function && run.link_changes >= 3 {
+            return Some(("its link went and came back, as after a reset of its physical function", true));
+        }
         if !is_up && self.device.calls_once().is_some() && now > run.since + HANDSHAKE {
             return Some(("its peer has gone", false));
         }
@@ -248,11 +259,22 @@ impl Upkeep {
     }
 
     fn resume(&mut self, id: u16) {
+        let is_virtual_function = Setup::new(id, &self.device, &self.request, self.pool)
+            .is_ok_and(|setup| setup.is_virtual_function());
         let now = Instant::now();
         let stalls =
             self.gates.transmit.iter().map(|gate| gate.counts()).chain([[0, 0]]).map(Stall::new).collect();
-        (self.footing, self.state) =
-            (self.device.footing(), State::Running(Run { id, since: now, next_reading: now, stalls }));
+        (self.footing, self.state) = (
+            self.device.footing(),
+            State::Running(Run {
+                id,
+                since: now,
+                next_reading: now,
+                is_virtual_function,
+                link_changes: 0,
+                stalls,
+            }),
+        );
         self.gates.all().for_each(|gate| gate.open(id));
     }
 }
