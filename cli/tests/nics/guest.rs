@@ -93,6 +93,8 @@ impl Guest {
             eventually("QEMU has started", || UnixStream::connect(place.path(name)).is_ok());
             UnixStream::connect(place.path(name)).unwrap()
         });
+        let mut echo = monitor.try_clone().unwrap();
+        std::thread::spawn(move || std::io::copy(&mut echo, &mut std::io::sink()));
         let mut guest = Self { _qemu: qemu, shell: BufReader::new(shell), monitor, place, _turn: turn };
         guest.wait_for_shell();
         guest.run("cd /work");
@@ -121,7 +123,7 @@ impl Guest {
     #[track_caller]
     pub(crate) fn run(&mut self, line: &str) -> String {
         let (succeeded, output) = self.attempt(line);
-        assert!(succeeded, "{line}: {output}{}", self.attempt("journalctl --no-pager -n 30 -u sheath").1);
+        assert!(succeeded, "{line}: {output}");
         output
     }
 
@@ -149,9 +151,10 @@ impl Guest {
     }
 
     pub(crate) fn plug_cable_nic(&mut self, model: &str) {
-        self.tell(&format!("device_add {}", nic(model, "rf1")));
+        // QEMU refuses until the guest has finished ejecting the old one.
         self.until("the NIC is back", |guest| {
-            guest.attempt(&format!("test -e /sys/bus/pci/devices/{CABLE}/iommu_group")).0
+            guest.tell(&format!("device_add {}", nic(model, "rf1")));
+            guest.attempt(&format!("sleep 1; test -e /sys/bus/pci/devices/{CABLE}/iommu_group")).0
         });
     }
 
@@ -224,6 +227,19 @@ impl Guest {
                 .as_u64()
         };
         [NICS[0], NICS[1]].map(|tap| count(tap).unwrap())
+    }
+}
+
+impl Drop for Guest {
+    /// Under systemd, the daemon's log is in the guest.
+    fn drop(&mut self) {
+        let _ = self.shell.get_ref().set_read_timeout(Some(Duration::from_secs(20)));
+        if std::thread::panicking()
+            && writeln!(self.shell.get_mut(), "journalctl --no-pager --lines 50; echo {END}").is_ok()
+        {
+            let lines = (&mut self.shell).lines().map_while(Result::ok);
+            lines.take_while(|line| !line.contains(END.trim())).for_each(|line| eprintln!("{line}"));
+        }
     }
 }
 

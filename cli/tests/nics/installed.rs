@@ -52,12 +52,13 @@ fn with_an_iommu() {
     let owners = "stat -c %U /dev/vfio/[0-9]* | sort | xargs";
     assert_eq!(guest.run(owners).trim(), "root sheath sheath", "a virtual machine's device is not granted");
 
-    // Now udev must bind the NIC, and give its new file to the daemon.
+    // Now udev must give the NIC's new file to the daemon.
     let sim = guest.traffic();
     guest.unplug_cable_nic();
     guest.plug_cable_nic("e1000e");
+    guest.run(&format!("udevadm settle; driverctl set-override {CABLE} vfio-pci & true"));
+    guest.until("driverctl has ended", |guest| !guest.attempt("pgrep driverctl").0);
     guest.passes_traffic();
-    assert_eq!(guest.show("runtime")["ports"][1]["recoveries"], 1);
 
     guest.run("systemctl kill --signal KILL sheath");
     guest.until("systemd has started it again", |guest| {

@@ -42,7 +42,7 @@ pub(crate) struct Upkeep {
     pub(crate) gates: Gates,
     /// Where a driver that would block hears its peer's first call. The peer calls again, and the driver answers that.
     pub(crate) lobby: Option<UnixListener>,
-    /// What it stood on when it last started.
+    /// What it stood on before its last probe. The kernel may begin to take a device away while it starts.
     footing: Option<String>,
     state: State,
     recoveries: u64,
@@ -86,13 +86,13 @@ impl Upkeep {
         let outage = Outage { cause: "it has no peer yet".into(), failing_since: None };
         let mut upkeep = Self {
             eal,
+            footing: device.footing(),
             device,
             request,
             pool,
             shape,
             gates: Gates { receive: gates(shape.receivers), transmit: gates(shape.transmitters) },
             lobby: None,
-            footing: None,
             state: State::Out { outage, next_try: Instant::now() },
             recoveries: 0,
             earlier_losses: Losses::default(),
@@ -239,7 +239,10 @@ impl Upkeep {
         }
         match self.device.calls_once() {
             Some(socket) => socket.has_listener(),
-            None if self.device.packet_interface().is_some() => self.device.footing().is_some(),
+            None if self.device.packet_interface().is_some() => {
+                self.footing = self.device.footing();
+                self.footing.is_some()
+            }
             None => self.device.footing() == self.footing,
         }
     }
@@ -264,17 +267,14 @@ impl Upkeep {
         let now = Instant::now();
         let stalls =
             self.gates.transmit.iter().map(|gate| gate.counts()).chain([[0, 0]]).map(Stall::new).collect();
-        (self.footing, self.state) = (
-            self.device.footing(),
-            State::Running(Run {
-                id,
-                since: now,
-                next_reading: now,
-                is_virtual_function,
-                link_changes: 0,
-                stalls,
-            }),
-        );
+        self.state = State::Running(Run {
+            id,
+            since: now,
+            next_reading: now,
+            is_virtual_function,
+            link_changes: 0,
+            stalls,
+        });
         self.gates.all().for_each(|gate| gate.open(id));
     }
 }
