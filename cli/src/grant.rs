@@ -12,9 +12,12 @@ pub(crate) struct Options {
     /// Who runs the daemon.
     #[arg(long, default_value = "sheath")]
     user: String,
+    /// Also take back the user's other vfio devices.
+    #[arg(long)]
+    only: bool,
 }
 
 pub(crate) fn run(options: &Options) -> Result<(), Failure> {
     let domains = Settings::load(&options.config)?.fixed.devices;
-    nics::grant(domains.iter().flat_map(Devices::all), &options.user)
+    nics::grant(domains.iter().flat_map(Devices::all), &options.user, options.only)
 }

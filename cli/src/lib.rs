@@ -81,7 +81,7 @@ enum Command {
     Inspect(inspect::Options),
     /// Check this machine's CPU, huge pages, IOMMU, drivers, NUMA and core isolation, and that the ports open.
     Doctor(doctor::Options),
-    /// Give a user the vfio devices that the configuration names, and take back any others. Needs root.
+    /// Give a user the vfio devices that the configuration names. Needs root.
     Grant(grant::Options),
     /// Print the completion script for a shell.
     Completions { shell: clap_complete::Shell },

@@ -10,10 +10,14 @@ use serde_json::{Value, json};
 use sheath_wire::l2tp::ETHERNET_LEN;
 
 use crate::failure::Failure;
+use crate::nics;
 
 const INTERVAL: Duration = Duration::from_millis(100);
 /// How long a driver may be silent, or fail to start a device that is there, before only a restart is left to try.
 const PATIENCE: Duration = Duration::from_secs(60);
+const DIAGNOSIS_TURNS: u64 = 10;
+/// A port that hangs this often in a row is not ready, and once more is beyond its own recovery.
+const HANGS: u32 = 2;
 const CLOSING_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(crate) struct PortHealth {
@@ -33,8 +37,20 @@ impl PortHealth {
         let latest = Arc::new(Mutex::new((heard_at, condition.clone())));
         let (shared, (running, stop), (ending, ended)) = (latest.clone(), mpsc::channel(), mpsc::channel());
         let tend = move || {
-            while stop.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                let condition = monitor.tend();
+            let (device, mut diagnosis) = (monitor.device(), None);
+            for turn in
+                (0_u64..).take_while(|_| stop.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout))
+            {
+                let mut condition = monitor.tend();
+                // While the port waits for a first caller, the one that listens is Sheath itself.
+                let outage = condition.outage.as_mut().filter(|_| !device.waits_for_caller());
+                if outage.is_none() || turn % DIAGNOSIS_TURNS == 0 {
+                    diagnosis = outage.as_ref().and_then(|_| nics::cause(&device, &[]));
+                }
+                if let (Some(outage), Some(diagnosis)) = (outage, &diagnosis) {
+                    let known = outage.failing_since.is_none().then(|| format!("{}, and ", outage.cause));
+                    outage.cause = known.unwrap_or_default() + diagnosis;
+                }
                 *shared.lock().unwrap_or_else(PoisonError::into_inner) = (Instant::now(), condition);
             }
             drop((monitor, ending));
@@ -65,6 +81,9 @@ impl PortHealth {
         if is_long_ago(self.heard_at) {
             return Some(format!("the driver of {name} does not answer"));
         }
+        if self.condition.hangs > HANGS {
+            return Some(format!("{name} hangs again each time that it is started"));
+        }
         let outage =
             self.condition.outage.as_ref().filter(|outage| outage.failing_since.is_some_and(is_long_ago))?;
         Some(format!("{name} does not start again: {}", outage.cause))
@@ -72,11 +91,12 @@ impl PortHealth {
 
     /// Why it passes no traffic.
     pub(crate) fn wait(&self) -> Option<String> {
-        let (name, Condition { outage, is_up, is_stuck, .. }) = (&self.name, &self.condition);
+        let (name, Condition { outage, is_up, is_stuck, hangs, .. }) = (&self.name, &self.condition);
         match outage {
             Some(outage) => Some(format!("the link of {name} is down: {}", outage.cause)),
             None if !is_up => Some(format!("the link of {name} is down")),
-            None => is_stuck.then(|| format!("{name} takes no packets, although its link is up")),
+            None => (*is_stuck || *hangs >= HANGS)
+                .then(|| format!("{name} takes no packets, although its link is up")),
         }
     }
 

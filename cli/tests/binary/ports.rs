@@ -101,6 +101,31 @@ fn a_virtio_user_server_outlives_its_peer() {
 }
 
 #[test]
+fn a_caller_that_never_returns_does_not_hold_a_virtio_user_server() {
+    let _turn = exclusive();
+    let Some(place) = prepared(1, "") else { return };
+    place.write("sheath.toml", place.read("sheath.toml").replace(CABLE, "virtio_user0,path=ours,server=1"));
+    let _daemon = place.daemon();
+    std::os::unix::net::UnixStream::connect(place.path("ours")).unwrap();
+    until_faults(&place, "the probe has given up", |faults| faults.contains("could not create"));
+}
+
+#[test]
+fn a_tap_port_carries_the_mtu_that_it_shows() {
+    let _turn = exclusive();
+    let Some(place) = prepared(1, "") else { return };
+    place.write(
+        "sheath.toml",
+        place.read("sheath.toml").replace("net_af_packet0,iface=nsi0", "net_tap0,iface=tap9"),
+    );
+    let _daemon = place.daemon();
+    assert_eq!(
+        place.show("runtime")["ports"][0]["mtu"],
+        place.run("ip -json link show tap9").json()[0]["mtu"]
+    );
+}
+
+#[test]
 fn an_interface_that_is_made_anew_is_opened_anew() {
     let _turn = exclusive();
     let Some(place) = prepared(2, "") else { return };

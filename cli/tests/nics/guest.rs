@@ -84,7 +84,7 @@ impl Guest {
         };
         let pages = if build.has_disk { 0 } else { 384 };
         let kernel = format!(
-            "console=ttyS0 quiet panic=-1 mitigations=off no_timer_check intel_iommu=on hugepages={pages}"
+            "console=ttyS0 loglevel=5 panic=-1 mitigations=off no_timer_check intel_iommu=on hugepages={pages}"
         );
         let log = std::fs::File::create(place.path("qemu.log")).unwrap();
         let qemu =

@@ -54,6 +54,7 @@ fn with_an_iommu() {
 
     // Now udev must give the NIC's new file to the daemon.
     let sim = guest.traffic();
+    guest.run("echo 0 > /sys/bus/pci/drivers_autoprobe");
     guest.unplug_cable_nic();
     guest.plug_cable_nic("e1000e");
     guest.run(&format!("udevadm settle; driverctl set-override {CABLE} vfio-pci & true"));

@@ -24,9 +24,30 @@ pub fn explain<'a>(
     eal_args: &[String],
     mut devices: impl Iterator<Item = &'a Device>,
 ) -> Failure {
+    let named = match &error {
+        Error::UnusablePciDevice(name)
+        | Error::UnusableVirtualDevice(name)
+        | Error::Port { device: name, .. } => {
+            devices.find(|device| device.name() == Device::new(name).name())
+        }
+        // The EAL probes the PCI devices itself, and maps their memory.
+        Error::Eal(_) | Error::NoHugePages | Error::NoMemory(_) => {
+            let has_pages =
+                eal_args.iter().any(|it| it == "--no-huge") || Machine::this().free_mib("sys/kernel/mm") > 0;
+            devices.find(|device| has_pages && device.is_pci() && cause(device, eal_args).is_some())
+        }
+        _ => None,
+    };
+    match named.and_then(|device| Some((device.name(), cause(device, eal_args)?))) {
+        Some((name, cause)) => Failure::Failed(format!("cannot open {name}: {cause}")),
+        None => Failure::failed(error),
+    }
+}
+
+/// What keeps this process from a device, with its remedy, if anything can be seen to.
+pub(crate) fn cause(device: &Device, eal_args: &[String]) -> Option<String> {
     let (machine, has) = (Machine::this(), |option: &str| eal_args.iter().any(|argument| argument == option));
-    let obstacle = |device: &Device| {
-        let Some(address) = device.pci_address() else { return machine.virtual_obstacle(device) };
+    let of_nic = |address: String| {
         let without = |option: &str, why: &str| Obstacle {
             finding: format!("{address} cannot be used with {option}{why}"),
             remedy: format!("Take \"{option}\" out of DPDK's arguments"),
@@ -39,27 +60,8 @@ pub fn explain<'a>(
             })
             .or_else(|| rights::obstacle(&machine, &address))
     };
-    let named = match &error {
-        Error::UnusablePciDevice(name)
-        | Error::UnusableVirtualDevice(name)
-        | Error::Port { device: name, .. } => {
-            devices.find(|device| device.name() == Device::new(name).name())
-        }
-        // The EAL probes the PCI devices itself, and maps their memory.
-        Error::Eal(_) | Error::NoHugePages | Error::NoMemory(_) => {
-            let mut nics = devices.filter(|device| device.is_pci());
-            let has_pages = has("--no-huge") || machine.free_mib("sys/kernel/mm") > 0;
-            nics.find(|device| has_pages && obstacle(device).is_some())
-        }
-        _ => None,
-    };
-    let cause = |device| {
-        obstacle(device)
-            .map(|it| format!("{}. To mend it: {}", it.finding, it.remedy))
-            .or_else(|| device.socket_obstacle())
-    };
-    match named.and_then(|device| Some((device.name(), cause(device)?))) {
-        Some((name, cause)) => Failure::Failed(format!("cannot open {name}: {cause}")),
-        None => Failure::failed(error),
-    }
+    let obstacle = device.pci_address().map_or_else(|| machine.virtual_obstacle(device), of_nic);
+    obstacle
+        .map(|it| format!("{}. To mend it: {}", it.finding, it.remedy))
+        .or_else(|| device.socket_obstacle())
 }

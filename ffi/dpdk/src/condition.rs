@@ -17,6 +17,8 @@ pub struct Condition {
     pub outage: Option<Outage>,
     /// Its link is up, but it has been turning every packet away.
     pub is_stuck: bool,
+    /// How often in a row it has hung and been started again, with little traffic in between.
+    pub hangs: u32,
     /// How often it has been started after an outage.
     pub recoveries: u64,
     pub losses: Losses,

@@ -70,12 +70,17 @@ impl Device {
 
     /// Other virtual drivers also state a limit of 1,518 bytes, but do not enforce it.
     pub(crate) fn has_true_limit(&self) -> bool {
-        self.is_pci() || self.virtual_driver() == Some("virtio")
+        self.is_pci() || matches!(self.virtual_driver(), Some("virtio" | "tap"))
     }
 
     /// The socket of a port whose driver connects only once. That of vhost tries again by itself.
     pub(crate) fn calls_once(&self) -> Option<Rendezvous<'_>> {
         self.rendezvous().filter(|socket| !socket.listens && self.virtual_driver() != Some("vhost"))
+    }
+
+    /// Whether it is a memif or vhost-user port that listens.
+    pub fn waits_for_caller(&self) -> bool {
+        self.rendezvous().is_some_and(|socket| socket.listens)
     }
 
     /// The socket of a port whose probe does not return until a peer has connected.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::started::Started;
-use crate::{Condition, Losses};
+use crate::{Condition, Device, Losses};
 
 /// It keeps the port open. A driver may take seconds over any of these calls.
 #[derive(Debug)]
@@ -17,6 +17,10 @@ impl Monitor {
     /// Zeros where the driver does not count.
     pub fn losses(&self) -> Losses {
         self.0.upkeep().losses()
+    }
+
+    pub fn device(&self) -> Device {
+        self.0.upkeep().device.clone()
     }
 
     /// Stops a port that was reset, removed, hung or left by its peer, and starts it again when it can.

@@ -6,8 +6,10 @@ use dpdk_sys as sys;
 
 use crate::{Device, Eal, Error, c_string, interface};
 
-/// DPDK's lists of devices have no lock of their own.
-static DEVICES: Mutex<()> = Mutex::new(());
+/// The address of each port's device, which a driver may not tell after a failed reset. The lock also covers DPDK's
+/// lists of devices, which have none.
+static DEVICES: Mutex<[usize; PORTS]> = Mutex::new([0; PORTS]);
+const PORTS: usize = sys::RTE_MAX_ETHPORTS as usize;
 
 /// Returns the port's ID.
 pub(crate) fn probe(_: Eal, device: &Device, max_frame: usize) -> Result<u16, Error> {
@@ -26,14 +28,20 @@ pub(crate) fn probe(_: Eal, device: &Device, max_frame: usize) -> Result<u16, Er
         };
         (u32::from(id) < sys::RTE_MAX_ETHPORTS).then_some(id)
     };
-    let _alone = DEVICES.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut devices = DEVICES.lock().unwrap_or_else(PoisonError::into_inner);
     // The EAL may have probed it, and would log an error if it were asked to again.
     if find().is_none() {
         // SAFETY: the EAL has started, and DPDK copies the string.
         let probe = || _ = unsafe { sys::rte_dev_probe(arguments.as_ptr()) };
         if device.packet_interface().is_some() { interface::without_fanout(probe) } else { probe() }
     }
-    find().ok_or_else(|| match device.is_pci() {
+    let remember = |&id: &u16| {
+        let mut info = sys::rte_eth_dev_info::default();
+        // SAFETY: `info` is writable. It stays zero if the call fails.
+        unsafe { sys::rte_eth_dev_info_get(id, &mut info) };
+        devices[usize::from(id)] = info.device.expose_provenance();
+    };
+    find().inspect(remember).ok_or_else(|| match device.is_pci() {
         true => Error::UnusablePciDevice(device.name().to_owned()),
         false => Error::UnusableVirtualDevice(device.to_string()),
     })
@@ -44,14 +52,15 @@ pub(crate) fn probe(_: Eal, device: &Device, max_frame: usize) -> Result<u16, Er
 /// # Safety
 /// The port must be ours, with no burst in progress. Its ID may not be used again.
 pub(crate) unsafe fn release(id: u16) {
-    let (_alone, mut info) = (DEVICES.lock().unwrap_or_else(PoisonError::into_inner), Default::default());
+    let mut devices = DEVICES.lock().unwrap_or_else(PoisonError::into_inner);
+    let device: *mut sys::rte_device =
+        std::ptr::with_exposed_provenance_mut(std::mem::take(&mut devices[usize::from(id)]));
     // SAFETY: the caller's promise. A device outlives its ports, and one that has others is left to them.
     unsafe {
-        let is_known = sys::rte_eth_dev_info_get(id, &mut info) == 0;
         sys::rte_eth_dev_stop(id);
         sys::rte_eth_dev_close(id);
-        if is_known && u32::from(sys::rte_eth_find_next_of(0, info.device)) >= sys::RTE_MAX_ETHPORTS {
-            sys::rte_dev_remove(info.device);
+        if !device.is_null() && usize::from(sys::rte_eth_find_next_of(0, device)) >= PORTS {
+            sys::rte_dev_remove(device);
         }
     }
 }

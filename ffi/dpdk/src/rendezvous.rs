@@ -2,8 +2,13 @@
 
 use std::io::ErrorKind;
 use std::os::unix::fs::FileTypeExt;
-use std::os::unix::net::{UnixDatagram, UnixListener};
+use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
 use std::path::Path;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+/// Peers call every second or so. Meanwhile no other device can be probed.
+const CALLER_PATIENCE: Duration = Duration::from_secs(4);
 
 pub(crate) struct Rendezvous<'a> {
     pub(crate) name: &'a str,
@@ -21,7 +26,10 @@ impl Rendezvous<'_> {
                 all.split(|&byte| byte == b'\n').any(|line| line.ends_with(ending.as_bytes()))
             });
         }
-        !matches!(self.knock(), Some(ErrorKind::NotFound | ErrorKind::ConnectionRefused))
+        !matches!(
+            self.knock(),
+            Some(ErrorKind::NotFound | ErrorKind::ConnectionRefused | ErrorKind::PermissionDenied)
+        )
     }
 
     /// A listener that was killed leaves its file, on which no driver can listen again.
@@ -39,6 +47,20 @@ impl Rendezvous<'_> {
         self.clear_if_dead();
         let listener = UnixListener::bind(self.name)?;
         listener.set_nonblocking(true).map(|()| listener)
+    }
+
+    /// Runs a probe that waits for a caller. If none comes, a call that hangs up at once makes it fail.
+    pub(crate) fn within_patience<T>(&self, probe: impl FnOnce() -> T) -> T {
+        let (probing, ended) = mpsc::channel::<()>();
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                while ended.recv_timeout(CALLER_PATIENCE) == Err(RecvTimeoutError::Timeout) {
+                    let _ = UnixStream::connect(self.name);
+                }
+            });
+            let _until_it_returns = probing;
+            probe()
+        })
     }
 
     /// Why the port could not listen or connect, if that can be seen.
@@ -61,13 +83,13 @@ impl Rendezvous<'_> {
             (true, false) if !is_writable => format!(
                 "this user cannot create {name:?}. Create its folder, or under systemd put the socket in /run/sheath"
             ),
-            (false, _) if !self.has_listener() => {
-                format!("nothing listens on {name:?}. Start the peer first")
-            }
             (false, false) if self.knock() == Some(ErrorKind::PermissionDenied) => {
                 format!(
                     "this user may not connect to {name:?}. Give it write access with `setfacl` or `chgrp`"
                 )
+            }
+            (false, _) if !self.has_listener() => {
+                format!("nothing listens on {name:?}. Start the peer first")
             }
             _ => return None,
         })

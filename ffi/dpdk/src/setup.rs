@@ -68,7 +68,8 @@ impl<'a> Setup<'a> {
         match self.device.packet_interface() {
             Some(interface) => Ok(interface.widen(longest)),
             None if longest <= most || !self.device.has_true_limit() => Ok(longest),
-            None if least <= most => Ok(most),
+            // Like an interface, a tap device that is too narrow has never stopped a start.
+            None if least <= most || self.device.virtual_driver() == Some("tap") => Ok(most),
             None => Err(Error::FrameTooLong { device: self.device.to_string(), most, wanted: least }),
         }
     }
@@ -96,7 +97,7 @@ impl<'a> Setup<'a> {
             settings.intr_conf.set_rmv(u32::from(flags & sys::ETH_REPORTS_REMOVAL != 0));
             self.check("configure", sys::rte_eth_dev_configure(id, receivers, transmitters, &settings))?;
             // Older mlx5 drivers ignore the MTU in the settings, and an 82599 VF only logs that it was refused.
-            if self.device.is_pci() {
+            if self.device.is_pci() || self.device.virtual_driver() == Some("tap") {
                 let status = sys::rte_eth_dev_set_mtu(id, mtu);
                 self.check("set the MTU of", if status == -libc::ENOTSUP { 0 } else { status })?;
             }

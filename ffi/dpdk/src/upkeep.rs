@@ -11,12 +11,12 @@ use crate::condition::{Condition, Losses, Outage};
 use crate::gate::Gate;
 use crate::probe::{probe, release};
 use crate::setup::{Setup, Shape};
-use crate::stall::Stall;
+use crate::stall::{Hangs, Stall};
 use crate::{Device, Eal, Error, Pool, Request, unmapping};
 
 const RETRY: Duration = Duration::from_secs(1);
-/// How long a client may be without its link, after it has called.
-const HANDSHAKE: Duration = Duration::from_secs(2);
+/// How long a client may be without its link. Its driver connects and disconnects on another thread, and must finish.
+const HANDSHAKE: Duration = Duration::from_millis(1500);
 /// Reading a NIC's counters may be an exchange with its physical function.
 const NIC_READING: Duration = Duration::from_secs(1);
 
@@ -35,7 +35,7 @@ impl Gates {
 #[derive(Debug)]
 pub(crate) struct Upkeep {
     eal: Eal,
-    device: Device,
+    pub(crate) device: Device,
     request: Request,
     pub(crate) pool: Pool,
     pub(crate) shape: Shape,
@@ -46,6 +46,7 @@ pub(crate) struct Upkeep {
     footing: Option<String>,
     state: State,
     recoveries: u64,
+    hangs: Hangs,
     /// A driver counts from zero again when its device returns.
     earlier_losses: Losses,
     losses: Losses,
@@ -55,6 +56,12 @@ pub(crate) struct Upkeep {
 enum State {
     /// The gates are open.
     Running(Run),
+    /// They have just been closed. The outage is reported before the driver, which may be slow, is called.
+    Stopping {
+        id: u16,
+        cause: &'static str,
+        is_reset: bool,
+    },
     Out {
         outage: Outage,
         next_try: Instant,
@@ -64,7 +71,8 @@ enum State {
 #[derive(Debug)]
 struct Run {
     id: u16,
-    since: Instant,
+    /// When the link was last up, or the port started.
+    last_up: Instant,
     next_reading: Instant,
     is_virtual_function: bool,
     /// How often the link has changed, counting from down.
@@ -95,6 +103,7 @@ impl Upkeep {
             lobby: None,
             state: State::Out { outage, next_try: Instant::now() },
             recoveries: 0,
+            hangs: Hangs::default(),
             earlier_losses: Losses::default(),
             losses: Losses::default(),
         };
@@ -125,14 +134,20 @@ impl Upkeep {
     }
 
     pub(crate) fn tend(&mut self) -> Condition {
-        if let Some((cause, is_reset)) = self.trouble() {
-            self.suspend(cause, is_reset);
+        match self.state {
+            State::Running(_) => {
+                self.trouble().into_iter().for_each(|(cause, is_reset)| self.suspend(cause, is_reset))
+            }
+            State::Stopping { id, cause, is_reset } => self.reset_or_release(id, cause, is_reset),
+            State::Out { .. } => self.retry(),
         }
-        self.retry();
         let (link, sorted) = (self.link(), self.gates.receive.iter().map(|gate| gate.counts()));
         let [own, strays] = sorted.fold([0, 0], |sum, counts| [sum[0] + counts[0], sum[1] + counts[1]]);
         let (outage, is_stuck) = match &self.state {
             State::Running(run) => (None, run.stalls.iter().any(Stall::is_stuck)),
+            State::Stopping { cause, .. } => {
+                (Some(Outage { cause: (*cause).into(), failing_since: None }), false)
+            }
             State::Out { outage, .. } => (Some(outage.clone()), false),
         };
         Condition {
@@ -144,6 +159,7 @@ impl Upkeep {
             strays,
             outage,
             is_stuck,
+            hangs: self.hangs.count(),
             recoveries: self.recoveries,
             losses: self.earlier_losses.plus(self.losses),
         }
@@ -182,15 +198,16 @@ impl Upkeep {
         let reception = received.map(|received| [received, self.losses.0[0] + self.losses.0[1]]);
         let counts = self.gates.transmit.iter().map(|gate| gate.counts()).chain(reception);
         run.stalls.iter_mut().zip(counts).for_each(|(stall, counts)| stall.observe(now, is_up, counts));
+        run.last_up = if is_up { now } else { run.last_up };
         run.link_changes += u32::from(is_up != (run.link_changes % 2 == 1));
         // Reading the link can swallow the message that should have raised the alarm.
         if run.is_virtual_function && run.link_changes >= 3 {
             return Some(("its link went and came back, as after a reset of its physical function", true));
         }
-        if !is_up && self.device.calls_once().is_some() && now > run.since + HANDSHAKE {
+        if !is_up && self.device.calls_once().is_some() && now > run.last_up + HANDSHAKE {
             return Some(("its peer has gone", false));
         }
-        (is_nic && run.stalls.iter().any(Stall::is_stuck)).then_some(("a queue has hung", false))
+        (is_nic && self.hangs.observe(&run.stalls)).then_some(("a queue has hung", false))
     }
 
     fn suspend(&mut self, cause: &'static str, is_reset: bool) {
@@ -198,6 +215,10 @@ impl Upkeep {
         tracing::warn!("{} is stopped, because {cause}", self.device.name());
         self.gates.all().for_each(|gate| gate.close());
         self.earlier_losses = self.earlier_losses.plus(std::mem::take(&mut self.losses));
+        self.state = State::Stopping { id, cause, is_reset };
+    }
+
+    fn reset_or_release(&mut self, id: u16, cause: &str, is_reset: bool) {
         self.state = State::Out {
             outage: Outage { cause: cause.into(), failing_since: None },
             next_try: Instant::now(),
@@ -219,8 +240,13 @@ impl Upkeep {
             return;
         }
         let attempt = self.is_at_hand().then(|| {
-            probe(self.eal, &self.device, self.request.longest).and_then(|id| self.start_or_release(id))
+            let open = || probe(self.eal, &self.device, self.request.longest);
+            let id = self.device.blocks_for_caller().map_or_else(open, |socket| socket.within_patience(open));
+            id.and_then(|id| self.start_or_release(id))
         });
+        if let (Some(Err(_)), Some(socket)) = (&attempt, self.device.blocks_for_caller()) {
+            self.lobby = socket.stand_in().ok();
+        }
         let State::Out { outage, next_try } = &mut self.state else { return };
         *next_try = now + RETRY;
         match attempt {
@@ -269,7 +295,7 @@ impl Upkeep {
             self.gates.transmit.iter().map(|gate| gate.counts()).chain([[0, 0]]).map(Stall::new).collect();
         self.state = State::Running(Run {
             id,
-            since: now,
+            last_up: now,
             next_reading: now,
             is_virtual_function,
             link_changes: 0,
@@ -281,7 +307,7 @@ impl Upkeep {
 
 impl Drop for Upkeep {
     fn drop(&mut self) {
-        let Some(id) = self.id() else { return };
+        let (State::Running(Run { id, .. }) | State::Stopping { id, .. }) = self.state else { return };
         // SAFETY: all queues have been dropped, so no burst is in progress.
         unsafe {
             sys::rte_eth_dev_stop(id);
