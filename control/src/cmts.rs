@@ -23,7 +23,7 @@ use crate::filters::Filters;
 use crate::restart::{Keeper, KeyStateStatus, Run};
 use crate::services::Services;
 use crate::sources::SourcePolicy;
-use crate::status::{AssociationStatus, AuthorityStatus, DomainStatus, ModemStatus, State};
+use crate::status::{AssociationStatus, AuthorityStatus, DomainStatus, ModemStatus, PortState, State};
 use crate::tuning::Tuning;
 use crate::{AuthReset, Error, NewModem, Now, Placement, SECOND};
 
@@ -134,6 +134,14 @@ impl Cmts {
         let place = self.place_of(if_index)?;
         let group = self.domains[place].edited_group(edit)?;
         Domain::regroup(&mut self.domains, place, &mut self.services, group, false)
+    }
+
+    /// Says how a domain's links are, for its status to show.
+    pub fn set_ports(&mut self, if_index: u32, ports: PortState) -> Result<(), Error> {
+        self.in_domain(if_index, |domain, services| {
+            domain.set_ports(services, ports);
+            Ok(())
+        })
     }
 
     pub fn service_groups(&self) -> impl Iterator<Item = GroupStatus> {

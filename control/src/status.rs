@@ -1,6 +1,7 @@
 //! Readings of the control plane's state. None holds a key.
 
 use std::fmt;
+use std::mem::take;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -154,6 +155,8 @@ pub struct ModemStatus {
     pub(crate) docsis_1_0: bool,
     #[serde(skip)]
     pub(crate) since: Millis,
+    #[serde(skip)]
+    pub(crate) is_registered: bool,
 }
 
 /// How a modem's configuration file was signed.
@@ -169,7 +172,7 @@ pub struct FileStatus {
     pub ignored_tlvs: Vec<u8>,
 }
 
-/// A modem's BPKM counters, and the last refusal of each kind. A later success does not clear those.
+/// The BPKM counters of a MAC address, and the last refusal of each kind. A later success does not clear those.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct History {
     pub auth_infos: u64,
@@ -177,6 +180,8 @@ pub struct History {
     pub auth_replies: u64,
     pub auth_rejects: u64,
     pub auth_invalids: u64,
+    /// Whether or not they passed authentication.
+    pub key_requests: u64,
     pub registration_refusal: Option<String>,
     pub auth_reject: Option<Fault>,
     pub auth_invalid: Option<Fault>,
@@ -192,7 +197,10 @@ pub struct History {
     pub(crate) outcome: Option<Outcome>,
     #[serde(skip)]
     pub(crate) request: Option<LastRequest>,
-    /// The operator's choice for this modem, in seconds.
+    /// The CA that signed the last certificate, if a fault in its chain had it refused.
+    #[serde(skip)]
+    pub(crate) refused_issuer: Option<u32>,
+    /// The operator's choice for this registration, in seconds.
     #[serde(skip)]
     pub(crate) auth_lifetime: Option<u32>,
 }
@@ -224,20 +232,39 @@ pub(crate) struct MapCounters {
 }
 
 impl History {
-    /// Adds what happened to a device while it was only a claim.
+    /// Takes over what a claim has been asked and told. Its certificate comes only with the modem's own public key,
+    /// so that a clone cannot choose what the operator trusts by this modem's name.
+    pub(crate) fn credit(&mut self, claim: &mut Self) {
+        self.auth_infos += take(&mut claim.auth_infos);
+        self.auth_requests += take(&mut claim.auth_requests);
+        self.auth_replies += take(&mut claim.auth_replies);
+        self.auth_rejects += take(&mut claim.auth_rejects);
+        let Some(fault) = claim.auth_reject.take() else { return };
+        (self.auth_reject, self.validity) = (Some(fault), claim.validity);
+        if self
+            .request
+            .as_ref()
+            .zip(claim.request.as_ref())
+            .is_some_and(|(own, its)| own.public_key == its.public_key)
+        {
+            (self.certificate, self.refused_issuer) = (claim.certificate.clone(), claim.refused_issuer);
+        }
+    }
+
+    /// Takes the last request of a claim that has proved to be the modem.
     pub(crate) fn absorb(&mut self, claim: Self) {
-        self.auth_infos += claim.auth_infos;
-        self.auth_requests += claim.auth_requests;
-        self.auth_replies += claim.auth_replies;
-        self.auth_rejects += claim.auth_rejects;
         (self.validity, self.certificate, self.request) = (claim.validity, claim.certificate, claim.request);
+        self.refused_issuer = claim.refused_issuer;
     }
 }
 
 /// The last setback since the modem was last authorized.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Outcome {
+    /// Anyone could have sent the request.
     AuthRejected,
+    /// The refusal was of the modem itself, so the keys that it was given earlier say nothing of it.
+    Disowned,
     KeyRejected,
     Expired,
 }
@@ -314,7 +341,7 @@ pub struct AssociationStatus {
     pub counters: KeyCounters,
 }
 
-/// One SA's Key Requests that passed authentication, its answers, and its last Key Reject and TEK Invalid.
+/// One SAID's Key Requests and answers, and its last Key Reject and TEK Invalid. They outlast the SA.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct KeyCounters {
     pub requests: u64,
@@ -330,7 +357,9 @@ pub struct DomainStatus {
     pub if_index: u32,
     pub(crate) link: Link,
     pub next_hop: Option<MacAddr>,
-    pub(crate) up_since: Millis,
+    pub ports: PortState,
+    /// When it last became able, or unable, to pass traffic for one of those reasons.
+    pub(crate) changed: Millis,
     pub counters: DomainCounters,
     pub downstream: Totals,
     pub upstream: Totals,
@@ -339,6 +368,40 @@ pub struct DomainStatus {
 impl DomainStatus {
     pub fn totals(&self, direction: Direction) -> &Totals {
         [&self.downstream, &self.upstream][direction as usize]
+    }
+}
+
+/// The links of a domain's two ports, as their drivers report them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PortState {
+    pub cable_is_up: bool,
+    pub network_is_up: bool,
+    /// The cable port's speed, or 0 if it is unknown.
+    pub mbps: u32,
+}
+
+impl Default for PortState {
+    fn default() -> Self {
+        Self { cable_is_up: true, network_is_up: true, mbps: 0 }
+    }
+}
+
+/// ifOperStatus.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Condition {
+    Up = 1,
+    Down = 2,
+    /// It waits for its next hop.
+    Dormant = 5,
+}
+
+impl PortState {
+    pub(crate) fn condition(self, next_hop: Option<MacAddr>) -> Condition {
+        match next_hop {
+            _ if !self.cable_is_up || !self.network_is_up => Condition::Down,
+            None => Condition::Dormant,
+            Some(_) => Condition::Up,
+        }
     }
 }
 

@@ -41,6 +41,12 @@ pub enum Validity {
     InvalidCaOther = 6,
 }
 
+impl Validity {
+    pub(crate) fn is_invalid(self) -> bool {
+        !matches!(self, Self::Unknown | Self::ValidChained | Self::ValidTrusted)
+    }
+}
+
 /// A valid certificate. While this is held, its CAs count the modem and are not evicted.
 #[derive(Clone, Debug, Default)]
 pub struct Accepted {
@@ -177,6 +183,14 @@ impl TrustStore {
     /// Whether a CA would be accepted as a modem's issuer at `time`, or with no date check.
     pub fn validate_ca(&self, index: u32, time: Option<i64>) -> Option<Result<(), Refusal>> {
         Some(self.chain_of(index, time)?.map(drop))
+    }
+
+    /// The CA that signed a certificate, valid or not. Of twins, it is the one that the modem announced.
+    pub(crate) fn issuer_of(&self, der: &[u8], announced: Option<u32>) -> Option<u32> {
+        let certificate = Certificate::parse(der).ok()?;
+        let issuers =
+            self.named(&certificate.issuer).filter(|(_, ca)| certificate.signed.is_by(&ca.certificate));
+        issuers.map(|row| row.0).min_by_key(|&index| Some(index) != announced)
     }
 
     pub(super) fn chain_of(&self, index: u32, time: Option<i64>) -> Option<Result<Chain, Refusal>> {

@@ -36,7 +36,10 @@ pub(super) fn handle(
         Body::KeyRequest { auth_sequence, said, .. } => {
             match authenticate(parts, services, sender, auth_sequence, said, signature) {
                 Ok(()) => grant_keys(parts, services, sender, said),
-                Err(fault) => parts.privacy.refuse_key_request(services, sender, fault),
+                Err(fault) => {
+                    let holder = parts.roster.modem(mac).map(|modem| &modem.device);
+                    parts.privacy.refuse_key_request(services, sender, holder, said, fault)
+                }
             }
         }
         Body::MapRequest { group, .. } => parts.privacy.handle_map_request(&parts.roster, sender, group),
@@ -64,8 +67,7 @@ fn handle_auth_request(parts: &mut Parts, services: &mut Services, sender: Sende
         };
         device.ok_or_else(not_registered)
     });
-    let has_teks = is_holder && holder.is_some_and(|holder| holder.in_service);
-    if parts.privacy.handle_auth_request(services, sender, request, applicant, has_teks) && is_holder {
+    if parts.privacy.handle_auth_request(services, sender, request, applicant, holder) && is_holder {
         parts.roster.list_until(sender.mac, None);
         if parts.privacy.version(sender.mac) != version {
             parts.touch(sender.mac);

@@ -29,13 +29,13 @@ use sheath_wire::packet::Membership;
 use sheath_wire::{MacAddr, Said};
 use signing::Signer;
 
-use crate::certs::{Issuers, Validity};
+use crate::certs::Issuers;
 use crate::channels::{Edit, GroupStatus, ServiceGroup};
 use crate::config::{DomainConfig, MulticastRow, PrivacyPolicy};
 use crate::event::{Cause, Kind};
 use crate::records::{Clock, Record, Subject};
 use crate::services::Services;
-use crate::status::{DomainCounters, DomainStatus, ModemStatus, State};
+use crate::status::{DomainCounters, DomainStatus, ModemStatus, PortState, State};
 use crate::tuning::Tuning;
 use crate::{Error, Placement};
 
@@ -165,6 +165,10 @@ impl Domain {
         })
     }
 
+    pub(crate) fn set_ports(&mut self, services: &mut Services, ports: PortState) {
+        self.parts.link.set_ports(services, ports);
+    }
+
     pub(crate) fn group(&self) -> &ServiceGroup {
         self.parts.link.sessions.group()
     }
@@ -239,7 +243,7 @@ impl Domain {
         self.operate(services, |parts, services| {
             let Parts { privacy, subscribers, .. } = parts;
             match tuning {
-                Tuning::AuthLifetime(mac, seconds) => privacy.set_auth_lifetime(mac, seconds),
+                Tuning::AuthLifetime(mac, seconds) => privacy.set_auth_lifetime(mac, Some(seconds)),
                 Tuning::TekLifetime(said, seconds) => privacy.set_tek_lifetime(said, seconds),
                 Tuning::MaxAddresses(mac, limit) => subscribers.set_limit(mac, limit),
                 Tuning::Active(mac, active) => subscribers.edit_policy(mac, |policy| policy.active = active),
@@ -299,12 +303,13 @@ impl Domain {
             unsent_messages: link.unsent(),
             ..privacy.counters()
         };
-        let (next_hop, up_since) = link.next_hop().unzip();
+        let (ports, changed) = link.ports();
         DomainStatus {
             if_index: self.if_index(),
             link: link.addresses(),
-            next_hop,
-            up_since: up_since.unwrap_or(0),
+            next_hop: link.next_hop(),
+            ports,
+            changed,
             counters,
             downstream,
             upstream,
@@ -321,17 +326,14 @@ impl Domain {
 
     pub(crate) fn modem_states(&self) -> impl Iterator<Item = State> {
         let Parts { roster, privacy, .. } = &self.parts;
-        roster.modems().filter_map(|modem| Some(report::state(modem, privacy.account(modem.device.mac)?)))
+        roster.modems().filter_map(|modem| report::state(modem, privacy))
     }
 
     pub(crate) fn refused_certificates(&self) -> impl Iterator<Item = (MacAddr, &str)> {
         self.parts.roster.modems().filter_map(|modem| {
             let history = &self.parts.privacy.account(modem.device.mac)?.history;
-            let is_valid = matches!(
-                history.validity,
-                Validity::Unknown | Validity::ValidChained | Validity::ValidTrusted
-            );
-            Some((modem.device.mac, history.auth_reject.as_ref().filter(|_| !is_valid)?.text.as_str()))
+            let fault = history.auth_reject.as_ref().filter(|_| history.validity.is_invalid())?;
+            Some((modem.device.mac, fault.text.as_str()))
         })
     }
 

@@ -365,6 +365,7 @@ impl Parts {
         self.apply_sightings(services);
         self.subscribers.vacate(services, mac);
         self.subscribers.apply_settings(services, mac, &settings);
+        self.privacy.set_auth_lifetime(mac, None);
         self.roster.register(mac, settings, reservation);
         if self.roster.modem(mac).is_some_and(|modem| modem.in_service) {
             self.subscribers.provision(services, &self.roster, mac);

@@ -4,7 +4,7 @@ use sheath_dataplane::ModemTotals;
 
 use super::device::Stage;
 use super::parts::Parts;
-use super::privacy::Account;
+use super::privacy::Privacy;
 use super::roster::Modem;
 use crate::services::Services;
 use crate::status::{History, ModemStatus, Outcome, State, Traffic};
@@ -14,12 +14,14 @@ pub(super) fn describe(parts: &Parts, modem: &Modem, services: &Services) -> Opt
     let (account, holdings) = (parts.privacy.account(device.mac)?, parts.subscribers.holdings(device.mac)?);
     let (credential, policy) = (account.credential.as_ref(), &holdings.policy);
     let [downstream, upstream] = parts.roster.totals(services, modem).map(Traffic::from);
+    let refused_issuer =
+        account.history.refused_issuer.filter(|index| services.trust.authorities().contains_key(index));
     Some(ModemStatus {
         if_index: parts.if_index,
         mac: device.mac,
         index: modem.status_index,
         sids: device.sids.clone(),
-        state: state(modem, account),
+        state: state(modem, &parts.privacy)?,
         said: device.said,
         ip: device.addresses.routable(),
         own_addresses: device.addresses.iter().collect(),
@@ -35,7 +37,7 @@ pub(super) fn describe(parts: &Parts, modem: &Modem, services: &Services) -> Opt
         network_access: device.settings.network_access,
         version: account.version(),
         suite: credential.map(|credential| credential.suite),
-        ca: credential.and_then(|credential| credential.certificate.as_ref()?.issuer()),
+        ca: refused_issuer.or_else(|| credential?.certificate.as_ref()?.issuer()),
         auth_keys: account.key_statuses(services.now.millis),
         active: policy.active,
         learnable: policy.learnable,
@@ -64,27 +66,25 @@ pub(super) fn describe(parts: &Parts, modem: &Modem, services: &Services) -> Opt
         timers: device.settings.timers,
         docsis_1_0: device.settings.docsis_1_0,
         since: modem.since,
+        is_registered: device.stage == Stage::Registered,
     })
 }
 
-pub(super) fn state(modem: &Modem, account: &Account) -> State {
-    let (device, is_authorized) = (&modem.device, !account.keys.is_empty());
-    let disabled = !device.settings.network_access;
-    match (&device.stage, account.history.outcome) {
+pub(super) fn state(modem: &Modem, privacy: &Privacy) -> Option<State> {
+    let (device, account) = (&modem.device, privacy.account(modem.device.mac)?);
+    let (disabled, is_authorized) = (!device.settings.network_access, !account.keys.is_empty());
+    Some(match (&device.stage, account.history.outcome) {
         (Stage::Refused(refused), _) if refused.bad_mic => State::RejectMic,
         (Stage::Refused(_), _) => State::RejectSettings,
-        (Stage::Registered, _)
-            if account.own_saids(device).next().is_some_and(|primary| account.saids.contains(&primary)) =>
-        {
-            State::Keyed { disabled }
-        }
+        (_, Some(Outcome::Disowned)) => State::RejectAuth,
+        (Stage::Registered, _) if privacy.holds_keys(device) => State::Keyed { disabled },
         (_, Some(Outcome::KeyRejected)) if is_authorized => State::RejectKey,
         (Stage::Registered, _) if is_authorized => State::Authorized { disabled },
         (_, Some(Outcome::AuthRejected)) if device.settings.privacy && !is_authorized => State::RejectAuth,
         (_, Some(Outcome::Expired)) => State::Expired,
         (Stage::Ranged, _) => State::Ranged,
         (Stage::Registered, _) => State::Registered { disabled },
-    }
+    })
 }
 
 impl From<ModemTotals> for Traffic {

@@ -13,7 +13,6 @@ use crate::status::{DomainStatus, State};
 const DOCS_IF_CMTS: [u32; 10] = [1, 3, 6, 1, 2, 1, 10, 127, 1, 3];
 const DOCS_CABLE_MAC_LAYER: i32 = 127;
 const UP: i32 = 1;
-const DORMANT: i32 = 5;
 /// Drops that mean a damaged frame. The others are discards.
 const ERRORS: [DropReason; 11] = {
     use DropReason::*;
@@ -68,11 +67,11 @@ fn interface_tables(registry: &mut Registry) {
             (2, name()),
             (3, read(|_| integer(DOCS_CABLE_MAC_LAYER))),
             (4, read(|_| integer(MAX_FRAME - l2tp::ETHERNET_LEN))),
-            (5, read(|_| gauge(0_u32))),
+            (5, read(|row: &DomainStatus| gauge(row.ports.mbps.saturating_mul(1_000_000)))),
             (6, read(|row: &DomainStatus| octets(row.link.mac.0))),
             (7, read(|_| integer(UP))),
-            (8, read(|row: &DomainStatus| integer(row.next_hop.map_or(DORMANT, |_| UP)))),
-            (9, read(|row: &DomainStatus| ticks(row.up_since))),
+            (8, read(|row: &DomainStatus| integer(row.ports.condition(row.next_hop) as i32))),
+            (9, read(|row: &DomainStatus| ticks(row.changed))),
             (10, inward(counter, bytes)),
             (11, inward(counter, unicast)),
             (13, inward(counter, discards)),
@@ -101,7 +100,7 @@ fn interface_tables(registry: &mut Registry) {
             (11, outward(Value::Counter64, unicast)),
             (12, outward(Value::Counter64, multicast)),
             (13, outward(Value::Counter64, broadcast)),
-            (15, read(|_| gauge(0_u32))),
+            (15, read(|row: &DomainStatus| gauge(row.ports.mbps))),
             (16, read(|_| truth(true))),
             (17, read(|_| truth(false))),
             (19, read(|_| ticks(0))),
@@ -183,10 +182,10 @@ fn modem_tables(registry: &mut Registry) {
 /// docsIfCmtsCmStatusValue. A modem in service is registrationComplete(6), never operational(8).
 fn status_value(modem: &ModemStatus) -> i32 {
     match modem.state {
-        State::Ranged => 4,
+        State::RejectMic | State::RejectSettings => 7,
+        _ if !modem.is_registered => 4,
         State::Keyed { .. } => 6,
         State::Registered { .. } if !modem.privacy => 6,
-        State::RejectMic | State::RejectSettings => 7,
         _ => 9,
     }
 }

@@ -95,7 +95,7 @@ fn auth_table(registry: &mut Registry, module: Module) {
         auth_rows(Some(Version::BpiPlus)),
         module.pick([([0, 5, 0], read(|row: &Auth| row.expiry(0)))]),
     );
-    let primary_said = |row: &Auth| if row.modem.suite.is_some() { row.modem.sids[0].get() } else { 0 };
+    let primary_said = |row: &Auth| if row.modem.suite.is_some() { row.modem.said.get() } else { 0 };
     let last_reset = |row: &Auth| integer(row.modem.history.last_reset.map_or(1, |reset| reset as i32 + 2));
     let certificate = move |row: &Auth| {
         octets(
@@ -160,8 +160,8 @@ fn auth_table(registry: &mut Registry, module: Module) {
 
 struct Tek {
     sa: AssociationStatus,
-    /// Its modem's. A multicast SA has none.
-    timers: Option<Timers>,
+    /// Its modem's. A multicast SA has the standard's defaults.
+    timers: Timers,
     clock: Clock,
 }
 
@@ -185,7 +185,11 @@ fn tek_table(registry: &mut Registry, module: Module) {
                 .association_status(said(value)?, services.now.millis)
                 .filter(|sa| domain.privacy().first_said(sa.said, only_bpi) == Some(sa.said))?;
             Some(Tek {
-                timers: sa.modem.and_then(|mac| domain.modem_status(services, mac)).map(|modem| modem.timers),
+                timers: sa
+                    .modem
+                    .and_then(|mac| domain.modem_status(services, mac))
+                    .map(|modem| modem.timers)
+                    .unwrap_or_default(),
                 sa,
                 clock: env.clock,
             })
@@ -202,10 +206,7 @@ fn tek_table(registry: &mut Registry, module: Module) {
                 [5, 5, 1],
                 read(|row: &Tek| integer(row.sa.lifetime)).writable(TEK_LIFETIME, Write::TekLifetime),
             ),
-            (
-                [6, 0, 2],
-                read(move |row: &Tek| row.timers.map(|timers| grace(module, timers, Timer::TekGrace))),
-            ),
+            ([6, 0, 2], read(move |row: &Tek| grace(module, row.timers, Timer::TekGrace))),
             ([7, 6, 0], read(|row: &Tek| integer(row.sa.teks[1].sequence.get()))),
             ([8, 7, 3], read(|row: &Tek| date(row.clock, row.sa.teks[0].expires))),
             ([9, 8, 4], read(|row: &Tek| date(row.clock, row.sa.teks[1].expires))),

@@ -154,7 +154,7 @@ pub(crate) struct Lab {
     pub(crate) tolerates_undecryptable: bool,
     pub(crate) run: Run,
     key_state: tempfile::TempDir,
-    setup: Setup,
+    pub(crate) setup: Setup,
     reader: Reader,
     downstream: Downstream,
     upstream: Upstream<Vec<u8>>,

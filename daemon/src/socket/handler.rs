@@ -43,14 +43,19 @@ pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>
         }
         Request::Modem { mac } => {
             let modem = cmts.modem(mac)?;
-            let has_next_hop =
-                cmts.domains().any(|domain| domain.if_index == modem.if_index && domain.next_hop.is_some());
+            let domain = cmts.domains().find(|domain| domain.if_index == modem.if_index);
             let mut answer = json!(modem);
             answer["addresses"] = addresses(&modem).collect();
             if let Some(refusal) = answer["host_refusal"].as_object_mut() {
                 refusal.insert("holder".into(), json!(modem.refusal_holder));
             }
-            answer["diagnosis"] = diagnose(&modem, has_next_hop).into();
+            answer["diagnosis"] = match domain.as_ref().and_then(port_without_link) {
+                Some(port) => format!(
+                    "It passes no subscriber traffic, because the link of its domain's {port} port is down."
+                ),
+                None => diagnose(&modem, domain.is_some_and(|domain| domain.next_hop.is_some())),
+            }
+            .into();
             return now(answer);
         }
         Request::States => return now(json!({ "totals": cmts.state_totals() })),
@@ -135,6 +140,11 @@ fn now(value: Value) -> Result<Option<Render>, Refusal> {
 
 fn later(render: Render) -> Result<Option<Render>, Refusal> {
     Ok(Some(render))
+}
+
+fn port_without_link(domain: &DomainStatus) -> Option<&'static str> {
+    let ports = [("cable", domain.ports.cable_is_up), ("network", domain.ports.network_is_up)];
+    ports.into_iter().find_map(|(name, is_up)| (!is_up).then_some(name))
 }
 
 fn chosen(cmts: &Cmts, domain: Option<u32>) -> Result<u32, Refusal> {

@@ -21,6 +21,7 @@ use crate::SECOND;
 use crate::channels::ServiceGroup;
 use crate::config::DomainConfig;
 use crate::services::Services;
+use crate::status::PortState;
 
 /// How often to ask for the next hop while there is no answer.
 const RETRY: Millis = SECOND;
@@ -35,8 +36,10 @@ pub(super) struct Link {
     addresses: pipeline::Link,
     pub(super) sessions: Sessions,
     pub(super) bonding: Bonding,
-    /// Its address, and when one was first known.
-    next_hop: Option<(MacAddr, Millis)>,
+    next_hop: Option<MacAddr>,
+    ports: PortState,
+    /// When those two last changed its condition.
+    changed: Millis,
     /// When to ask for it. `None` if the configuration names the next hop.
     ask_at: Option<Millis>,
     backlog: VecDeque<Vec<u8>>,
@@ -54,6 +57,8 @@ impl Link {
             sessions: Sessions::new(index, ServiceGroup::of(&config.link), services),
             bonding: Bonding::new(index),
             next_hop: None,
+            ports: PortState::default(),
+            changed: 0,
             ask_at: None,
             backlog: VecDeque::new(),
             relayed: VecDeque::new(),
@@ -72,8 +77,17 @@ impl Link {
         self.addresses
     }
 
-    pub(super) fn next_hop(&self) -> Option<(MacAddr, Millis)> {
+    pub(super) fn next_hop(&self) -> Option<MacAddr> {
         self.next_hop
+    }
+
+    /// With the time at which its condition last changed.
+    pub(super) fn ports(&self) -> (PortState, Millis) {
+        (self.ports, self.changed)
+    }
+
+    pub(super) fn set_ports(&mut self, services: &mut Services, ports: PortState) {
+        self.change(services, ports, self.next_hop);
     }
 
     /// Whether an address is one that a modem could have.
@@ -144,7 +158,7 @@ impl Link {
 
     fn note_neighbour(&mut self, services: &mut Services, address: IpAddr, mac: MacAddr) {
         if address == self.sessions.group().ends[1] && self.ask_at.is_some() {
-            if self.next_hop.is_none_or(|(known, _)| known != mac) {
+            if self.next_hop != Some(mac) {
                 tracing::info!("domain {}: {address} is at {mac}", self.if_index);
             }
             self.set_next_hop(services, mac);
@@ -201,8 +215,15 @@ impl Link {
     }
 
     fn set_next_hop(&mut self, services: &mut Services, mac: MacAddr) {
-        self.next_hop = Some((mac, self.next_hop.map_or(services.now.millis, |(_, since)| since)));
+        self.change(services, self.ports, Some(mac));
         services.tables.set_next_hop(self.index, mac);
+    }
+
+    fn change(&mut self, services: &mut Services, ports: PortState, next_hop: Option<MacAddr>) {
+        if ports.condition(next_hop) != self.ports.condition(self.next_hop) {
+            self.changed = services.now.millis;
+        }
+        (self.ports, self.next_hop) = (ports, next_hop);
     }
 }
 

@@ -1,6 +1,7 @@
 //! What the privacy part holds for one device, and for one SA.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use sheath_dataplane::Millis;
 use sheath_dataplane::tables::ModemId;
@@ -11,7 +12,7 @@ use super::auth_keys::AuthKeys;
 use crate::SECOND;
 use crate::certs::Accepted;
 use crate::domain::device::Device;
-use crate::status::{History, KeyCounters, KeyStatus};
+use crate::status::{History, KeyStatus};
 
 pub(in crate::domain) struct Account {
     pub(super) id: ModemId,
@@ -20,6 +21,8 @@ pub(in crate::domain) struct Account {
     pub(in crate::domain) history: History,
     /// Its own SAs that have keys.
     pub(in crate::domain) saids: Vec<Said>,
+    /// Those that have none, and for which a Key Request has failed.
+    pub(super) keyless: Vec<Said>,
     /// The identifier of an Auth Request that was left unanswered to wait for Auth Info.
     pub(super) deferred_request: Option<u8>,
     pub(super) last_invalid_sent: Option<Millis>,
@@ -32,6 +35,8 @@ pub(in crate::domain) struct Credential {
     pub(in crate::domain) public_key: Vec<u8>,
     pub(in crate::domain) suite: Suite,
     pub(in crate::domain) certificate: Option<Accepted>,
+    /// That certificate, which a later request may not show. Empty under BPI 1.0.
+    pub(super) der: Arc<[u8]>,
 }
 
 pub(super) struct Association {
@@ -44,7 +49,8 @@ pub(super) struct Association {
     pub(super) teks: Box<[Tek; 2]>,
     /// The modems that have been sent these keys.
     pub(super) holders: BTreeSet<MacAddr>,
-    pub(super) counters: KeyCounters,
+    /// Whether any of them has been sent the newer.
+    pub(super) newer_is_sent: bool,
     /// In seconds, in place of the domain's default.
     pub(super) lifetime: Option<u32>,
 }
@@ -63,6 +69,7 @@ impl Account {
             credential: None,
             history: History::default(),
             saids: Vec::new(),
+            keyless: Vec::new(),
             deferred_request: None,
             last_invalid_sent: None,
         })
@@ -101,15 +108,7 @@ impl Association {
         slot: Said,
         teks: Box<[Tek; 2]>,
     ) -> Self {
-        Self {
-            kind,
-            owner,
-            slot,
-            teks,
-            holders: BTreeSet::new(),
-            counters: KeyCounters::default(),
-            lifetime: None,
-        }
+        Self { kind, owner, slot, teks, holders: BTreeSet::new(), newer_is_sent: false, lifetime: None }
     }
 
     pub(super) fn suite(&self) -> Suite {

@@ -10,7 +10,7 @@ use super::examiner::Examiner;
 use super::{Privacy, Sender, Timer};
 use crate::certs::{Certificate, Validity, rsa_public_key};
 use crate::domain::device::Device;
-use crate::domain::roster::Roster;
+use crate::domain::roster::{Modem, Roster};
 use crate::event::Kind;
 use crate::records::Subject;
 use crate::services::Services;
@@ -61,15 +61,24 @@ impl Privacy {
         sender: Sender,
         request: &AuthRequest,
         applicant: Result<&Device, Fault>,
-        has_teks: bool,
+        holder: Option<&Modem>,
     ) -> bool {
         let Sender { mac, identifier, .. } = sender;
+        let is_holder = |holder: &Modem| applicant.as_ref().is_ok_and(|device| device.id == holder.device.id);
+        let has_teks = holder.is_some_and(|holder| holder.in_service && is_holder(holder));
         self.counters.auth_requests += 1;
         let (said, sids) = match &applicant {
             Ok(device) => (Some(device.said), &device.sids[..]),
             Err(_) => (None, sender.grant.as_slice()),
         };
+        let device = applicant.as_ref().ok().copied();
         let answer = applicant.and_then(|device| self.authorize(services, sender, request, device, has_teks));
+        if let Some(holder) = holder {
+            self.credit(mac, request, device, answer.as_ref().err());
+            device
+                .filter(|_| answer.is_err())
+                .inspect(|device| self.note_disowning(services, request, device, &holder.device));
+        }
         self.list(mac);
         self.unsaved.extend(self.accounts.contains_key(&mac).then_some(Subject::Modem(mac)));
         match answer {
@@ -122,9 +131,9 @@ impl Privacy {
         true
     }
 
-    /// Sets the lifetime, in seconds, of one modem's next AKs.
-    pub(in crate::domain) fn set_auth_lifetime(&mut self, mac: MacAddr, seconds: u32) {
-        self.edit(mac).into_iter().for_each(|account| account.history.auth_lifetime = Some(seconds));
+    /// Sets the lifetime, in seconds, of one modem's next AKs. `None` is the domain's.
+    pub(in crate::domain) fn set_auth_lifetime(&mut self, mac: MacAddr, seconds: Option<u32>) {
+        self.edit(mac).into_iter().for_each(|account| account.history.auth_lifetime = seconds);
     }
 
     /// In seconds.
@@ -157,11 +166,58 @@ impl Privacy {
             return false;
         }
         let history = &mut account.history;
-        history.outcome =
-            history.outcome.filter(|&last| last == Outcome::AuthRejected).or(Some(Outcome::Expired));
+        history.outcome = history
+            .outcome
+            .filter(|last| matches!(last, Outcome::AuthRejected | Outcome::Disowned))
+            .or(Some(Outcome::Expired));
         account.credential.iter_mut().for_each(|credential| credential.certificate = None);
         self.drop_own_associations(services, mac);
         true
+    }
+
+    /// Shows a claim's request in the modem's row at once. One that was turned away before it had a device counts only
+    /// if it has the modem's key.
+    fn credit(
+        &mut self,
+        mac: MacAddr,
+        request: &AuthRequest,
+        device: Option<&Device>,
+        fault: Option<&Fault>,
+    ) {
+        let Some(history) = self.accounts.get_mut(&mac).map(|holder| &mut holder.history) else { return };
+        let has_its_key =
+            history.request.as_ref().is_some_and(|last| last.public_key == request.identification.public_key);
+        if device.is_none() && has_its_key {
+            history.auth_requests += 1;
+            history.auth_rejects += 1;
+            history.auth_reject = fault.cloned();
+        } else if let Some(claim) = device.and_then(|device| self.claims.get_mut(&device.id)) {
+            history.credit(&mut claim.history);
+        }
+    }
+
+    /// Anyone can be refused in a modem's name. It tells of the modem only if what it was authorized with is no longer
+    /// valid, or if it has started again on its own SID.
+    fn note_disowning(
+        &mut self,
+        services: &Services,
+        request: &AuthRequest,
+        device: &Device,
+        holder: &Device,
+    ) {
+        let Some(Account { credential: Some(own), history, .. }) =
+            self.accounts.get_mut(&holder.mac).map(Box::as_mut)
+        else {
+            return;
+        };
+        let presented = request.credentials.as_ref().map_or(&[][..], |offered| &offered.certificate);
+        let is_invalid = history.validity.is_invalid() || services.trust.hot_list().contains(&holder.mac);
+        let has_restarted = device.id != holder.id && device.sid() == holder.sid();
+        if own.public_key == request.identification.public_key
+            && (*own.der == *presented && is_invalid || has_restarted)
+        {
+            history.outcome = Some(Outcome::Disowned);
+        }
     }
 
     /// Returns `None` to leave the request unanswered.
@@ -175,7 +231,8 @@ impl Privacy {
     ) -> Result<Option<AuthReply>, Fault> {
         let (mac, now) = (sender.mac, services.now.millis);
         let shared = if device.forwards_by_dsid { Vec::new() } else { self.multicast.associations_of(mac) };
-        let lifetime = Millis::from(self.auth_lifetime(self.account(mac))) * SECOND;
+        let own = self.account(mac).filter(|holder| holder.id == device.id);
+        let lifetime = Millis::from(self.auth_lifetime(own)) * SECOND;
         let (is_holder, account) = match self.accounts.get_mut(&mac).filter(|holder| holder.id == device.id) {
             Some(holder) => (true, holder),
             None => (false, self.claims.entry(device.id).or_insert_with(|| Account::new(device.id))),
@@ -188,7 +245,7 @@ impl Privacy {
         });
         history.auth_requests += 1;
         history.certificate = request.credentials.as_ref().map(|offered| offered.certificate.clone());
-        history.validity = Validity::Unknown;
+        (history.validity, history.refused_issuer) = (Validity::Unknown, None);
         let version = if request.credentials.is_some() { Version::BpiPlus } else { Version::Bpi };
         let first = history.request.as_ref().map_or(now, |last| last.first);
         history.request =
@@ -201,7 +258,9 @@ impl Privacy {
             Err(fault) => {
                 let history = &mut account.history;
                 history.auth_rejects += 1;
-                (history.auth_reject, history.outcome) = (Some(fault.clone()), Some(Outcome::AuthRejected));
+                history.auth_reject = Some(fault.clone());
+                history.outcome =
+                    history.outcome.filter(|&last| last == Outcome::Disowned).or(Some(Outcome::AuthRejected));
                 return Err(fault);
             }
         };

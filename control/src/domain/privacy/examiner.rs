@@ -37,7 +37,13 @@ impl Examiner<'_> {
         self.check_standing()?;
         let Some(offered) = &self.request.credentials else {
             let suite = self.examine_bpi_1_0()?;
-            return Ok(Some(Credential { version: Version::Bpi, public_key, suite, certificate: None }));
+            return Ok(Some(Credential {
+                version: Version::Bpi,
+                public_key,
+                suite,
+                certificate: None,
+                der: [].into(),
+            }));
         };
         let presented = Presented {
             der: &offered.certificate,
@@ -57,6 +63,10 @@ impl Examiner<'_> {
                     return Ok(None);
                 }
                 account.history.validity = refusal.validity();
+                if matches!(refusal, Refusal::Ca { .. }) {
+                    account.history.refused_issuer =
+                        self.services.trust.issuer_of(presented.der, presented.announced_ca);
+                }
                 return Err(Fault::new(refusal.code(), &refusal.to_string()));
             }
         };
@@ -71,7 +81,8 @@ impl Examiner<'_> {
         let suite = suite.ok_or_else(|| {
             Fault::new(ErrorCode::PERMANENT_FAILURE, "the modem offers no suite that the CMTS allows for it")
         })?;
-        Ok(Some(Credential { version: Version::BpiPlus, public_key, suite, certificate: Some(certificate) }))
+        let (certificate, der) = (Some(certificate), offered.certificate[..].into());
+        Ok(Some(Credential { version: Version::BpiPlus, public_key, suite, certificate, der }))
     }
 
     /// What does not depend on the certificate.

@@ -7,7 +7,7 @@ use sheath_dataplane::tables::Keys;
 use sheath_wire::bpkm::{Body, ErrorCode, Fault, KeyReply, SaType, Signature, TekParameters, Version};
 use sheath_wire::{KeySeq, MacAddr, Said, Suite, TrafficKey};
 
-use super::account::{Association, Tek, key_status};
+use super::account::{Association, Tek};
 use super::auth_keys::AuthKeys;
 use super::{Privacy, Sender, Timer};
 use crate::SECOND;
@@ -15,7 +15,7 @@ use crate::domain::device::Device;
 use crate::event::Kind;
 use crate::records::Subject;
 use crate::services::Services;
-use crate::status::{AssociationStatus, Outcome};
+use crate::status::{KeyCounters, Outcome};
 
 /// The least time between two complaints to one modem about the keys of its traffic.
 const INVALID_INTERVAL: Millis = SECOND;
@@ -56,9 +56,14 @@ impl Privacy {
         &mut self,
         services: &mut Services,
         sender: Sender,
+        holder: Option<&Device>,
+        requested: u16,
         fault: Option<Fault>,
     ) {
         self.counters.key_requests += 1;
+        if let Some(holder) = holder {
+            self.count_key_request(holder, requested, services.now.millis);
+        }
         let Some(fault) = fault else { return };
         services.warn(format_args!(
             "refused a Key Request from {} (code {}): {}",
@@ -87,18 +92,20 @@ impl Privacy {
         // It may have acknowledged a new AK.
         self.unsaved.insert(Subject::Modem(mac));
         let granted = Said::new(requested).filter(|&said| self.open_association(services, device, said));
+        let tallied = self.count_key_request(device, requested, now);
         let Some(account) = self.accounts.get_mut(&mac) else { return };
         let Some(auth) = account.keys.current(now) else { return };
         let (auth_sequence, auth) = (auth.sequence, auth.key.clone());
-        let association = Said::new(requested).and_then(|said| self.associations.get_mut(&said));
-        // Another modem's own SA keeps no record of a stranger's request.
-        let mut association = association.filter(|sa| sa.owner.is_none_or(|(owner, _)| owner == device.id));
-        association.iter_mut().for_each(|sa| sa.counters.requests += 1);
-        let body = match (granted, association) {
-            (Some(_), Some(association)) => {
+        // Only the modem itself could have signed this, so it is still there.
+        account.history.outcome.take_if(|last| *last == Outcome::Disowned);
+        let mut untallied = KeyCounters::default();
+        let counters = tallied.map_or(&mut untallied, |said| self.tallies.entry(said).or_default());
+        let body = match granted.and_then(|said| self.associations.get_mut(&said)) {
+            Some(association) => {
                 self.counters.key_replies += 1;
-                association.counters.replies += 1;
+                counters.replies += 1;
                 association.holders.insert(mac);
+                association.newer_is_sent = true;
                 let teks = association.teks.iter().map(|tek| TekParameters {
                     wrapped: auth.wrap(tek.key.key()),
                     lifetime: (tek.expires.saturating_sub(now) / SECOND) as u32,
@@ -109,15 +116,12 @@ impl Privacy {
                     (account.version() == Some(Version::Bpi)).then_some(association.owner.is_none());
                 Body::KeyReply(KeyReply { auth_sequence, said: requested, multicast, teks: teks.collect() })
             }
-            (_, association) => {
+            None => {
                 let text = format!("the modem may not have the keys of SAID {requested}");
                 let fault = Fault::new(ErrorCode::UNAUTHORIZED_SAID, &text);
                 services.warn(format_args!("refused a Key Request from {mac} (code 2): {text}"));
                 self.counters.key_rejects += 1;
-                if let Some(association) = association {
-                    association.counters.rejects += 1;
-                    association.counters.reject = Some(fault.clone());
-                }
+                (counters.rejects, counters.reject) = (counters.rejects + 1, Some(fault.clone()));
                 account.history.key_reject = Some(fault.clone());
                 account.history.outcome = Some(Outcome::KeyRejected);
                 Body::KeyReject { auth_sequence, said: requested, fault }
@@ -156,6 +160,7 @@ impl Privacy {
 
     /// Takes a modem's keys to the SIDs that `device`, an edited copy of its own, has.
     pub(in crate::domain) fn follow_sids(&mut self, services: &mut Services, device: &Device) {
+        self.forget_keyless(device.mac);
         let Some(account) = self.accounts.get_mut(&device.mac) else { return };
         let own: Vec<Said> = account.own_saids(device).collect();
         let lost: Vec<Said> = account.saids.extract_if(.., |said| !own.contains(said)).collect();
@@ -182,24 +187,6 @@ impl Privacy {
         self.note_keys(said);
     }
 
-    pub(crate) fn association_statuses(&self, now: Millis) -> impl Iterator<Item = AssociationStatus> {
-        self.associations.keys().filter_map(move |&said| self.association_status(said, now))
-    }
-
-    pub(crate) fn association_status(&self, said: Said, now: Millis) -> Option<AssociationStatus> {
-        self.associations.get(&said).map(|association| AssociationStatus {
-            lifetime: association.lifetime.unwrap_or(self.policy.tek_lifetime),
-            if_index: self.if_index,
-            said,
-            kind: association.kind,
-            suite: association.suite(),
-            modem: association.owner.map(|(_, mac)| mac),
-            holders: association.holders.len(),
-            teks: association.teks.each_ref().map(|tek| key_status(tek.sequence, tek.expires, now)),
-            counters: association.counters.clone(),
-        })
-    }
-
     /// Returns the modems that had the old keys. The new ones take new sequence numbers.
     pub(super) fn replace_teks(&mut self, services: &mut Services, said: Said) -> Option<BTreeSet<MacAddr>> {
         let half_life = self.half_life(said);
@@ -219,8 +206,12 @@ impl Privacy {
             return;
         };
         let (suite, [_, newer]) = (association.suite(), &*association.teks);
-        let next = newer.sequence.next();
-        if newer.expires <= now {
+        let (next, are_both_over) = (newer.sequence.next(), newer.expires <= now);
+        let is_left_behind = !std::mem::take(&mut association.newer_is_sent) || are_both_over;
+        if is_left_behind && association.owner.is_some() {
+            association.holders.clear();
+        }
+        if are_both_over {
             *association.teks = Tek::pair(services, suite, next, half_life);
         } else {
             association.teks[0] = Tek::generate(services, suite, next, newer.expires + half_life);
@@ -253,7 +244,10 @@ impl Privacy {
         if let Some((_, mac)) = association.owner {
             self.accounts.entry(mac).and_modify(|account| account.saids.push(said));
             self.list(mac);
+        } else {
+            self.listings.bpi_saids.insert(said);
         }
+        self.keyless.remove(&said);
         self.associations.insert(said, association);
         self.publish_keys(services, said);
     }
@@ -268,6 +262,7 @@ impl Privacy {
     }
 
     pub(super) fn drop_own_associations(&mut self, services: &mut Services, mac: MacAddr) {
+        self.forget_keyless(mac);
         let saids = self.accounts.get_mut(&mac).map(|account| std::mem::take(&mut account.saids));
         saids.into_iter().flatten().for_each(|said| self.drop_association(services, said));
     }
@@ -318,9 +313,9 @@ impl Privacy {
         let (auth_sequence, key) = (auth.sequence, auth.key.downstream().clone());
         let fault = Fault::new(ErrorCode::INVALID_KEY_SEQUENCE, why);
         self.counters.tek_invalids += 1;
-        if let Some(association) = self.associations.get_mut(&said) {
-            association.counters.invalids += 1;
-            association.counters.invalid = Some(fault.clone());
+        if self.associations.contains_key(&said) {
+            let counters = self.tallies.entry(said).or_default();
+            (counters.invalids, counters.invalid) = (counters.invalids + 1, Some(fault.clone()));
         }
         self.send(mac, 0, Body::TekInvalid { auth_sequence, said: said.get(), fault }, Some(&key));
         true

@@ -7,11 +7,11 @@ mod examiner;
 mod keying;
 mod multicast;
 mod saving;
+mod tallies;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-pub(super) use account::Account;
-use account::{Association, Credential};
+use account::{Account, Association, Credential};
 use authorization::Announcement;
 pub(super) use examiner::not_registered;
 use multicast::Multicast;
@@ -27,7 +27,7 @@ use crate::Error;
 use crate::config::PrivacyPolicy;
 use crate::records::Subject;
 use crate::services::Services;
-use crate::status::{DomainCounters, History};
+use crate::status::{DomainCounters, History, KeyCounters};
 use crate::timers::Timers;
 
 pub(crate) struct Privacy {
@@ -40,6 +40,9 @@ pub(crate) struct Privacy {
     claims: HashMap<ModemId, Box<Account>>,
     announcements: BTreeMap<Option<Sid>, Announcement>,
     associations: BTreeMap<Said, Association>,
+    tallies: BTreeMap<Said, KeyCounters>,
+    /// The SAs that an authorized modem has asked for in vain, with that modem and the time of its first request.
+    keyless: BTreeMap<Said, (MacAddr, Millis)>,
     multicast: Multicast,
     listings: Listings,
     timers: Timers<Timer>,
@@ -75,7 +78,7 @@ struct Listings {
     /// The modems whose last Auth Request was of each version.
     bpi: BTreeSet<MacAddr>,
     bpi_plus: BTreeSet<MacAddr>,
-    /// The SAs of the first of those.
+    /// The SAs of the first of those, and of multicast.
     bpi_saids: BTreeSet<Said>,
 }
 
@@ -89,6 +92,8 @@ impl Privacy {
             claims: HashMap::new(),
             announcements: BTreeMap::new(),
             associations: BTreeMap::new(),
+            tallies: BTreeMap::new(),
+            keyless: BTreeMap::new(),
             multicast: Multicast::default(),
             listings: Listings::default(),
             timers: Timers::new(),
@@ -100,7 +105,7 @@ impl Privacy {
 
     /// Starts the account of a device that joins the roster, with its predecessor's history. A claim brings its keys.
     pub(super) fn open(&mut self, device: &Device, history: Option<History>) {
-        let mut history = History { outcome: None, ..history.unwrap_or_default() };
+        let mut history = History { outcome: None, auth_lifetime: None, ..history.unwrap_or_default() };
         let mut account = match self.claims.remove(&device.id) {
             Some(mut claim) => {
                 history.absorb(std::mem::take(&mut claim.history));
@@ -184,13 +189,6 @@ impl Privacy {
         let lists = [(Version::Bpi, &self.listings.bpi), (Version::BpiPlus, &self.listings.bpi_plus)];
         let wanted = lists.into_iter().filter(|(version, _)| only.is_none_or(|only| only == *version));
         wanted.filter_map(|(_, listed)| listed.range(from..).next().copied()).min()
-    }
-
-    pub(crate) fn first_said(&self, from: Said, only_bpi: bool) -> Option<Said> {
-        match only_bpi {
-            true => self.listings.bpi_saids.range(from..).next().copied(),
-            false => self.associations.range(from..).next().map(|(&said, _)| said),
-        }
     }
 
     pub(super) fn deadline(&self) -> Option<Millis> {

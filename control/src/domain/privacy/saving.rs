@@ -24,7 +24,8 @@ impl Privacy {
         record: &mut records::Modem<'a>,
     ) {
         let Some(account) = self.account(mac) else { return };
-        record.certificate = account.history.certificate.as_deref();
+        let accepted = account.credential.as_ref().map(|held| &*held.der).filter(|der| !der.is_empty());
+        record.certificate = accepted.or(account.history.certificate.as_deref());
         record.credential = account.credential.as_ref().map(|credential| records::Credential {
             bpi_plus: credential.version == Version::BpiPlus,
             public_key: &credential.public_key,
@@ -59,8 +60,10 @@ impl Privacy {
         clock: Clock,
     ) -> bool {
         let (mac, mut account) = (device.mac, Account::new(device.id));
-        account.credential =
-            saved.credential.as_ref().and_then(|credential| self.recheck(services, mac, credential, issuers));
+        account.credential = saved
+            .credential
+            .as_ref()
+            .and_then(|credential| self.recheck(services, mac, credential, saved.certificate, issuers));
         let (credential, [expiry, _]) = (account.credential.as_ref(), saved.deadlines);
         let is_whole = credential.is_some() == saved.credential.is_some();
         account.keys = credential
@@ -97,7 +100,7 @@ impl Privacy {
             self.add_association(
                 services,
                 said,
-                Association { holders: [mac].into(), lifetime: kept.lifetime, ..fresh },
+                Association { holders: [mac].into(), newer_is_sent: true, lifetime: kept.lifetime, ..fresh },
             );
         }
         expiry.inspect(|&at| self.timers.set(Timer::AuthExpiry(mac), clock.load(at)));
@@ -139,6 +142,7 @@ impl Privacy {
         services: &Services,
         mac: MacAddr,
         saved: &records::Credential<'_>,
+        der: Option<&[u8]>,
         issuers: &Issuers,
     ) -> Option<Credential> {
         let (policy, trust) = (&self.policy, &services.trust);
@@ -151,7 +155,8 @@ impl Privacy {
             ),
             false => policy.allow_bpi_1_0.then_some((Version::Bpi, None))?,
         };
-        Some(Credential { version, public_key: saved.public_key.into(), suite, certificate })
+        let der = der.filter(|_| saved.bpi_plus).unwrap_or_default().into();
+        Some(Credential { version, public_key: saved.public_key.into(), suite, certificate, der })
     }
 }
 
