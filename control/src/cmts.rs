@@ -20,7 +20,9 @@ use crate::config::{Admission, Config, MulticastRow};
 use crate::domain::Domain;
 use crate::event::Event;
 use crate::filters::Filters;
+use crate::notice::Notice;
 use crate::restart::{Keeper, KeyStateStatus, Run};
+use crate::revocation::{self, Fetch, Fetched};
 use crate::services::Services;
 use crate::sources::SourcePolicy;
 use crate::status::{AssociationStatus, AuthorityStatus, DomainStatus, ModemStatus, PortState, State};
@@ -65,7 +67,8 @@ impl Cmts {
             now,
             log,
             directory: Default::default(),
-            refusals: Default::default(),
+            revocation: Default::default(),
+            notices: Default::default(),
             admission: Admission::default(),
             sources: SourcePolicy::default(),
             queries: Default::default(),
@@ -89,6 +92,7 @@ impl Cmts {
     /// Does a bounded turn of work. If it returns true, there may be more.
     pub fn poll(&mut self, now: Now) -> bool {
         self.services.now = now;
+        self.services.revocation.poll(&mut self.services.trust, now);
         let busy = self.domains.iter_mut().fold(false, |busy, domain| domain.poll(&mut self.services) | busy);
         // Saved first, so that no modem is given a key that a restart would forget.
         self.save();
@@ -110,7 +114,9 @@ impl Cmts {
 
     /// When the next timer is due.
     pub fn deadline(&self) -> Millis {
-        self.domains.iter().filter_map(Domain::deadline).fold(self.next_expiry_check, Millis::min)
+        let timers =
+            self.domains.iter().filter_map(Domain::deadline).chain(self.services.revocation.deadline());
+        timers.fold(self.next_expiry_check, Millis::min)
     }
 
     /// Adds a modem, or changes or replaces the one with its address.
@@ -175,6 +181,33 @@ impl Cmts {
                 .iter_mut()
                 .for_each(|domain| domain.handle_lease_answer(&mut self.services, &answer));
         }
+    }
+
+    /// Takes effect at once. Lists and answers are then asked for by [`Self::take_fetch`].
+    pub fn set_revocation_policy(&mut self, policy: revocation::Policy) {
+        self.services.revocation.set_policy(policy, &mut self.services.trust);
+    }
+
+    /// The next list or OCSP answer to fetch, on another thread. Only a few are under way at once.
+    pub fn take_fetch(&mut self) -> Option<Fetch> {
+        self.services.revocation.take_fetch(&self.services.trust, self.services.now)
+    }
+
+    /// Modems that it revokes lose their keys in the next polls.
+    pub fn handle_fetched(&mut self, fetched: Fetched) {
+        let Services { revocation, trust, now, .. } = &mut self.services;
+        if let Some(notice) = revocation.take_fetched(fetched, trust, *now) {
+            self.services.warn_and_report(notice);
+        }
+    }
+
+    pub fn revocation(&self) -> revocation::Status {
+        self.services.revocation.status(&self.services.trust)
+    }
+
+    /// The DOCSIS events since the last call, or the last 1,024 of them.
+    pub fn take_notices(&mut self) -> Vec<Notice> {
+        self.services.notices.drain(..).collect()
     }
 
     /// What has happened since the last call, once it is saved. Events are kept only from the first call on, so a

@@ -44,6 +44,8 @@ pub enum Kind {
     },
     /// Its last authorization key ran out.
     Expired,
+    /// Its certificate or one of its CAs was found to be revoked, and its keys are gone.
+    Revoked,
     /// A device is gone, and the event's SIDs are free.
     Removed {
         cause: Cause,

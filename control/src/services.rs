@@ -14,15 +14,17 @@ use crate::certs::TrustStore;
 use crate::config::{Admission, SubscriberDefaults};
 use crate::directory::Directory;
 use crate::event::{Event, Kind};
+use crate::notice::Notice;
+use crate::revocation::Checker;
 use crate::sources::SourcePolicy;
-use crate::status::RefusedModem;
 
 /// Modems may cause one log line in this time, after a burst of `LOG_BURST`.
 const LOG_INTERVAL: Millis = 100;
 const LOG_BURST: Millis = 100;
 /// Lease queries that nobody has taken yet.
 const MAX_UNSENT: usize = 4096;
-const MAX_REFUSALS: usize = 16;
+/// More than one turn of a few domains causes.
+const MAX_NOTICES: usize = 1024;
 
 pub(crate) struct Services {
     pub(crate) tables: Writer,
@@ -36,8 +38,9 @@ pub(crate) struct Services {
     pub(crate) now: Now,
     pub(crate) log: Throttle,
     pub(crate) directory: Directory,
-    /// The latest, for notifications.
-    pub(crate) refusals: VecDeque<RefusedModem>,
+    pub(crate) revocation: Checker,
+    /// The latest that nobody has taken.
+    pub(crate) notices: VecDeque<Notice>,
     /// `None` while nobody takes them.
     pub(crate) events: Option<Vec<Event>>,
 }
@@ -66,9 +69,16 @@ impl Services {
         }
     }
 
-    pub(crate) fn report(&mut self, refusal: RefusedModem) {
-        self.refusals.truncate(MAX_REFUSALS - 1);
-        self.refusals.push_front(refusal);
+    pub(crate) fn report(&mut self, notice: Notice) {
+        if self.notices.len() == MAX_NOTICES {
+            self.notices.pop_front();
+        }
+        self.notices.push_back(notice);
+    }
+
+    pub(crate) fn warn_and_report(&mut self, notice: Notice) {
+        self.warn(format_args!("{}", notice.text));
+        self.report(notice);
     }
 
     /// Logs something that a stranger caused, and could cause without end.

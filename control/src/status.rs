@@ -8,12 +8,13 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize, Serializer};
 use sheath_dataplane::pipeline::Link;
 use sheath_dataplane::{Direction, Millis, Totals};
-use sheath_wire::bpkm::{ErrorCode, Fault, SaType, Version};
+use sheath_wire::bpkm::{Fault, SaType, Version};
 use sheath_wire::dhcp::HostType;
 use sheath_wire::settings::Timers;
 use sheath_wire::{GroupId, KeySeq, MacAddr, Said, Sid, Suite};
 
 use crate::certs::{Source, Trust, Validity};
+use crate::notice::Topic;
 use crate::{AuthReset, Ranging};
 
 /// How far a modem has got. `disabled` means that its network access is off.
@@ -214,15 +215,6 @@ pub(crate) struct LastRequest {
     pub(crate) first: Millis,
 }
 
-/// A refused registration, or with a code a refused authorization.
-#[derive(Clone, Debug)]
-pub(crate) struct RefusedModem {
-    pub(crate) mac: MacAddr,
-    pub(crate) if_index: u32,
-    pub(crate) code: Option<ErrorCode>,
-    pub(crate) reason: String,
-}
-
 /// The answers to SA Map Requests that matched one row.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct MapCounters {
@@ -272,7 +264,7 @@ pub(crate) enum Outcome {
 /// A refused registration.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Refused {
-    pub(crate) bad_mic: bool,
+    pub(crate) topic: Topic,
     pub(crate) reason: String,
 }
 

@@ -1,8 +1,11 @@
 //! What the tests of every crate share: outside reference files, outside tools, and seeded properties.
 
+mod authority;
+
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
+pub use authority::Authority;
 use proptest::test_runner::{Config, RngSeed};
 pub use serde_json::Value;
 

@@ -1,11 +1,11 @@
-//! The parts of an X.509 certificate or CRL that BPI+ looks at.
+//! The parts of an X.509 certificate that BPI+ looks at.
 
-use std::collections::HashSet;
 use std::ops::RangeInclusive;
 
 use openssl::hash::MessageDigest;
 use openssl::pkey::{PKey, Public};
 use openssl::rsa::Rsa;
+use openssl::sha::Sha256;
 use openssl::sign::Verifier;
 use sheath_wire::MacAddr;
 use sheath_wire::bpkm::printable;
@@ -48,9 +48,19 @@ pub(crate) fn rsa_public_key(der: &[u8]) -> Result<Rsa<Public>, ParseError> {
 pub(super) struct Name(Vec<(String, Vec<u8>)>);
 
 impl Name {
-    fn new(name: &X509Name<'_>) -> Self {
+    pub(super) fn new(name: &X509Name<'_>) -> Self {
         let label = |oid| oid2abbrev(oid, oid_registry()).map_or_else(|_| format!("{oid}"), str::to_owned);
         Self(name.iter_attributes().map(|part| (label(part.attr_type()), part.as_slice().to_vec())).collect())
+    }
+
+    /// Equal names have equal digests.
+    pub(super) fn digest(&self) -> [u8; 32] {
+        let mut state = Sha256::new();
+        for part in self.0.iter().flat_map(|(label, value)| [label.as_bytes(), value]) {
+            state.update(&part.len().to_be_bytes());
+            state.update(part);
+        }
+        state.finish()
     }
 
     /// The common name, which is short enough for a reject string.
@@ -119,7 +129,7 @@ pub struct Certificate {
     pub(super) serial: Vec<u8>,
     /// Seconds since 1970.
     pub(super) valid: RangeInclusive<i64>,
-    key: PKey<Public>,
+    pub(super) key: PKey<Public>,
     /// As a PKCS #1 RSAPublicKey.
     pub(super) key_der: Vec<u8>,
     pub(super) signed: Signed,
@@ -257,34 +267,6 @@ impl Certificate {
             }
             _ => None,
         }
-    }
-}
-
-/// The serial numbers that one CA has revoked.
-#[derive(Clone)]
-pub struct RevocationList {
-    pub(super) issuer: Name,
-    pub(super) serials: HashSet<Vec<u8>>,
-    pub(super) signed: Signed,
-}
-
-impl RevocationList {
-    pub fn parse(der: &[u8]) -> Result<Self, ParseError> {
-        let Ok(([], parsed)) = CertificateRevocationList::from_der(der) else {
-            return Err(ParseError::Syntax);
-        };
-        Ok(Self {
-            issuer: Name::new(parsed.issuer()),
-            serials: parsed
-                .iter_revoked_certificates()
-                .map(|revoked| revoked.serial().to_bytes_be())
-                .collect(),
-            signed: Signed::new(
-                &parsed.signature_algorithm,
-                parsed.tbs_cert_list.as_ref(),
-                &parsed.signature_value.data,
-            )?,
-        })
     }
 }
 

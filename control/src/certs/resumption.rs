@@ -58,7 +58,7 @@ impl TrustStore {
             return trusted.then(Accepted::default);
         }
         let (issue, chain) = (issue?, issuers.0.get(&issue?.ca_sha256)?);
-        let is_revoked = self.has_revoked(&self.authorities[&chain[0].0].certificate.subject, issue.serial);
+        let is_revoked = self.has_revoked(issue.serial, chain);
         (!is_revoked)
             .then(|| Accepted { chain: chain.clone(), issue: Some((issue.ca_sha256, issue.serial.into())) })
     }

@@ -1,12 +1,13 @@
 //! The CAs, provisioned modem certificates, hot list and revocations that all domains share.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 use sheath_wire::MacAddr;
 
 use super::certificate::Name;
+use super::revoked::Revocations;
 use super::{Certificate, RevocationList};
 
 /// The range of the MIB's CA index.
@@ -124,7 +125,9 @@ pub struct TrustStore {
     /// Each modem's certificate, and whether it is trusted.
     pub(crate) provisioned: BTreeMap<MacAddr, (Certificate, bool)>,
     pub(super) hot_list: BTreeSet<MacAddr>,
-    revoked: HashMap<Name, HashSet<Vec<u8>>>,
+    pub(crate) revocations: Revocations,
+    /// Grows whenever a CA comes or its trust changes.
+    pub(crate) edition: u64,
     /// For the key state.
     pub(super) changed: BTreeSet<u32>,
 }
@@ -180,7 +183,7 @@ impl TrustStore {
         if !self.authorities.get(&index).is_some_and(stays) {
             self.remove(index);
         }
-        self.changed.insert(index);
+        self.note_change(index);
         self.reserved.remove(&index);
         self.reserved.extend(reserved.then_some(index));
         let Some(OperatorsCa { certificate, trust, source, key_untrusted }) = row else { return };
@@ -192,8 +195,11 @@ impl TrustStore {
         });
     }
 
+    /// Takes what a configuration file says of revocation.
     pub(crate) fn take_revocations(&mut self, from: Self) {
-        self.revoked = from.revoked;
+        let Revocations { files, signers, .. } = from.revocations;
+        (self.revocations.files, self.revocations.signers) = (files, signers);
+        self.revocations.edition += 1;
     }
 
     /// Affects later Auth Requests only. Any trust but `Untrusted` also lifts [`Self::distrust_key`].
@@ -204,7 +210,7 @@ impl TrustStore {
         }
         (authority.trust, authority.deliberate) = (trust, true);
         authority.key_untrusted &= trust == Trust::Untrusted;
-        self.changed.insert(index);
+        self.note_change(index);
         Ok(())
     }
 
@@ -233,15 +239,26 @@ impl TrustStore {
         };
     }
 
-    /// The signature is checked if the operator has added the issuer. Otherwise the file is taken at its word.
+    /// The list counts once its signer is known and leads to a root. It is refused at once if the operator has added
+    /// its issuer, and that did not sign it.
     pub fn add_crl(&mut self, list: RevocationList) -> Result<(), TrustError> {
-        let mut issuers = self.named(&list.issuer).filter(|(_, ca)| ca.deliberate).peekable();
-        if issuers.peek().is_some() && !issuers.any(|(_, ca)| list.signed.is_by(&ca.certificate)) {
+        let cas = self.named(&list.issuer).filter(|(_, ca)| ca.deliberate).map(|(_, ca)| &ca.certificate);
+        let mut issuers = cas
+            .chain(self.revocations.signers.iter().filter(|signer| signer.subject == list.issuer))
+            .peekable();
+        if issuers.peek().is_some() && !issuers.any(|issuer| list.is_signed_by(issuer)) {
             return Err(TrustError::ForgedCrl(list.issuer.to_string()));
         }
         drop(issuers);
-        self.revoked.entry(list.issuer).or_default().extend(list.serials);
+        self.revocations.files.push(list);
+        self.revocations.edition += 1;
         Ok(())
+    }
+
+    /// Lets a CRL issuer or an OCSP responder speak for every CA, for as long as it leads to a root itself.
+    pub fn add_revocation_signer(&mut self, certificate: Certificate) {
+        self.revocations.signers.push(certificate);
+        self.revocations.edition += 1;
     }
 
     /// Takes the CA in an Auth Info message. A row that is already there keeps its trust.
@@ -278,8 +295,10 @@ impl TrustStore {
         indices.filter_map(|&index| Some((index, self.authorities.get(&index)?)))
     }
 
-    pub(super) fn has_revoked(&self, issuer: &Name, serial: &[u8]) -> bool {
-        self.revoked.get(issuer).is_some_and(|serials| serials.contains(serial))
+    /// For the key state, and for lists whose signers it may make valid.
+    fn note_change(&mut self, index: u32) {
+        self.changed.insert(index);
+        self.edition += 1;
     }
 
     pub(crate) fn is_free(&self, index: u32) -> bool {
@@ -318,7 +337,7 @@ impl TrustStore {
         }
         self.by_subject.entry(certificate.subject.clone()).or_default().push(index);
         let (users, sha256) = (Arc::default(), openssl::sha::sha256(certificate.der()));
-        self.changed.insert(index);
+        self.note_change(index);
         self.authorities.insert(
             index,
             Authority {
@@ -369,7 +388,7 @@ impl TrustStore {
 
     fn remove(&mut self, index: u32) {
         let Some(evicted) = self.authorities.remove(&index) else { return };
-        self.changed.insert(index);
+        self.note_change(index);
         self.authorities.values_mut().for_each(|child| child.issuers.retain(|&issuer| issuer != index));
         if let Some(mut namesakes) = self.by_subject.remove(&evicted.certificate.subject) {
             namesakes.retain(|&other| other != index);

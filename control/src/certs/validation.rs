@@ -8,7 +8,7 @@ use sheath_wire::MacAddr;
 use sheath_wire::bpkm::ErrorCode;
 
 use super::certificate::date;
-use super::{Authority, Certificate, ParseError, Trust, TrustStore};
+use super::{Authority, CertId, Certificate, ParseError, Trust, TrustStore};
 
 /// The most CAs between a modem and its anchor, both included.
 const MAX_CHAIN: usize = 4;
@@ -102,7 +102,7 @@ pub enum Refusal {
 pub enum Flaw {
     #[error("is untrusted")]
     Untrusted,
-    #[error("is revoked by a CRL")]
+    #[error("is revoked")]
     Revoked,
     #[error("expired on {0}")]
     Expired(String),
@@ -133,6 +133,10 @@ impl Refusal {
         }
     }
 
+    pub(crate) fn is_revocation(&self) -> bool {
+        matches!(self, Self::Modem(Flaw::Revoked) | Self::Ca { flaw: Flaw::Revoked, .. })
+    }
+
     /// Whether the CA in an Auth Info message could put it right.
     pub(crate) fn lacks_issuer(&self) -> bool {
         matches!(self, Self::Modem(Flaw::UnknownIssuer(_)))
@@ -141,6 +145,15 @@ impl Refusal {
 
 impl TrustStore {
     pub fn validate(&self, presented: &Presented<'_>) -> Result<Accepted, Refusal> {
+        self.judge(presented, true)
+    }
+
+    /// What [`Self::validate`] would say if nothing were revoked.
+    pub(crate) fn validate_unrevoked(&self, presented: &Presented<'_>) -> Result<Accepted, Refusal> {
+        self.judge(presented, false)
+    }
+
+    fn judge(&self, presented: &Presented<'_>, heeds_revocation: bool) -> Result<Accepted, Refusal> {
         if self.hot_list.contains(&presented.mac) {
             return Err(Refusal::HotListed);
         }
@@ -169,15 +182,18 @@ impl TrustStore {
         }
         let time =
             presented.check_dates.then(|| presented.time_of_day.ok_or(Refusal::NoTimeOfDay)).transpose()?;
-        let mut search = Search { store: self, time, failed: HashSet::new() };
-        search.check_standing(&certificate).map_err(Refusal::Modem)?;
+        let mut search = Search { store: self, time, heeds_revocation, failed: HashSet::new() };
+        search.check_dates(&certificate).map_err(Refusal::Modem)?;
 
         let issuers =
             self.named(&certificate.issuer).filter(|(_, ca)| certificate.signed.is_by(&ca.certificate));
         let chain = search.first_valid(issuers, 0);
-        chain.unwrap_or_else(|| Err(self.explain_orphan(&certificate, presented.announced_ca))).map(|chain| {
-            Accepted { issue: Some((self.authorities[&chain[0].0].sha256, certificate.serial)), chain }
-        })
+        let chain =
+            chain.unwrap_or_else(|| Err(self.explain_orphan(&certificate, presented.announced_ca)))?;
+        if search.is_revoked(&certificate, &chain) {
+            return Err(Refusal::Modem(Flaw::Revoked));
+        }
+        Ok(Accepted { issue: Some((self.authorities[&chain[0].0].sha256, certificate.serial)), chain })
     }
 
     /// Whether a CA would be accepted as a modem's issuer at `time`, or with no date check.
@@ -194,8 +210,50 @@ impl TrustStore {
     }
 
     pub(super) fn chain_of(&self, index: u32, time: Option<i64>) -> Option<Result<Chain, Refusal>> {
-        let mut search = Search { store: self, time, failed: HashSet::new() };
+        let mut search = Search { store: self, time, heeds_revocation: true, failed: HashSet::new() };
         Some(search.chain_from(index, self.authorities.get(&index)?, 0))
+    }
+
+    /// Whether the certificate with this serial number, which the first of `chain` issued, is revoked.
+    pub(super) fn has_revoked(&self, serial: &[u8], chain: &[Link]) -> bool {
+        let issuer = chain.first().and_then(|link| self.authorities.get(&link.0));
+        let Some(Authority { certificate: issuer, .. }) = issuer.filter(|_| !self.revocations.is_empty())
+        else {
+            return false;
+        };
+        let id = CertId::named(&issuer.subject, serial);
+        let mut naming = self.revocations.lists().map(|(_, list)| list).filter(|list| list.lists(id));
+        self.revocations.is_revoked_online(id.under(issuer))
+            || naming.any(|list| self.voices(chain).any(|signer| list.is_issued_by(signer)))
+    }
+
+    /// Those who may say whether a certificate under `chain` is revoked: the CAs above it, and the operator's signers.
+    /// So one manufacturer cannot revoke another's modems.
+    pub(super) fn voices<'a>(&'a self, chain: &'a [Link]) -> impl Iterator<Item = &'a Certificate> {
+        let anchor = self.anchor_of(chain);
+        let own = chain.iter().map(|link| &link.0).filter(move |_| anchor.is_some());
+        // A CA that is trusted outright ends its chain, but the root that signed it still speaks for it.
+        let roots = anchor.into_iter().flat_map(|anchor| &anchor.issuers);
+        let roots = roots.filter(|index| self.authorities[index].trust == Trust::Root);
+        let cas = own.chain(roots).filter_map(|index| Some(&self.authorities.get(index)?.certificate));
+        cas.chain(self.valid_signers())
+    }
+
+    /// The end of a chain, if the operator chose it.
+    pub(super) fn anchor_of(&self, chain: &[Link]) -> Option<&Authority> {
+        self.authorities.get(&chain.last()?.0).filter(|anchor| anchor.deliberate)
+    }
+
+    /// Revocation is left out of their own chains, or a signer could be asked about itself without end.
+    pub(super) fn valid_signers(&self) -> impl Iterator<Item = &Certificate> {
+        self.revocations.signers.iter().filter(|signer| {
+            let mut search =
+                Search { store: self, time: None, heeds_revocation: false, failed: HashSet::new() };
+            let issuers = self.named(&signer.issuer).filter(|(_, ca)| signer.signed.is_by(&ca.certificate));
+            search
+                .first_valid(issuers, 0)
+                .is_some_and(|chain| chain.is_ok_and(|chain| self.anchor_of(&chain).is_some()))
+        })
     }
 
     fn explain_orphan(&self, certificate: &Certificate, announced: Option<u32>) -> Refusal {
@@ -219,12 +277,15 @@ impl TrustStore {
     }
 }
 
-pub(super) type Chain = Vec<(u32, Arc<()>)>;
+/// A CA's index, and a hold on it.
+pub(super) type Link = (u32, Arc<()>);
+pub(super) type Chain = Vec<Link>;
 
 /// One search for a valid chain.
 struct Search<'a> {
     store: &'a TrustStore,
     time: Option<i64>,
+    heeds_revocation: bool,
     /// Each CA is tried once at each depth, however strangers' CAs sign each other.
     failed: HashSet<(u32, usize)>,
 }
@@ -266,11 +327,16 @@ impl<'a> Search<'a> {
             Trust::Untrusted => return Err(fault(index, Flaw::Untrusted)),
             Trust::Trusted => return Ok(vec![link]),
             Trust::Root | Trust::Chained => {
-                self.check_standing(certificate).map_err(|flaw| fault(index, flaw))?
+                self.check_dates(certificate).map_err(|flaw| fault(index, flaw))?
             }
         }
         if authority.trust == Trust::Root {
-            return Ok(vec![link]);
+            let chain = vec![link];
+            return if self.is_revoked(certificate, &chain) {
+                Err(fault(index, Flaw::Revoked))
+            } else {
+                Ok(chain)
+            };
         }
         // A certificate that does not say it is a CA could be any end certificate, unless a root issued it.
         let may_rest_on = |ca: &Authority| {
@@ -288,14 +354,21 @@ impl<'a> Search<'a> {
                     },
                 ))
             });
+        let above = above.and_then(|above| match self.is_revoked(certificate, &above) {
+            true => Err(fault(index, Flaw::Revoked)),
+            false => Ok(above),
+        });
         self.failed.extend(above.is_err().then_some((index, depth)));
         above.map(|above| [vec![link], above].concat())
     }
 
-    fn check_standing(&self, certificate: &Certificate) -> Result<(), Flaw> {
+    fn is_revoked(&self, certificate: &Certificate, above: &[Link]) -> bool {
+        self.heeds_revocation && self.store.has_revoked(&certificate.serial, above)
+    }
+
+    fn check_dates(&self, certificate: &Certificate) -> Result<(), Flaw> {
         let (from, until) = (*certificate.valid.start(), *certificate.valid.end());
         match self.time {
-            _ if self.store.has_revoked(&certificate.issuer, &certificate.serial) => Err(Flaw::Revoked),
             Some(time) if time < from => Err(Flaw::NotYetValid(date(from))),
             Some(time) if time > until => Err(Flaw::Expired(date(until))),
             _ => Ok(()),

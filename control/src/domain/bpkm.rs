@@ -145,7 +145,9 @@ fn authenticate(
 ) -> Result<(), Option<Fault>> {
     let now = services.now.millis;
     let claim = sender.grant.or(Sid::new(said)).and_then(|sid| parts.roster.claim(sid));
-    if let Some(device) = claim.map(|claim| &claim.device).filter(|device| device.mac == sender.mac)
+    let claimant = claim.map(|claim| &claim.device).filter(|device| device.mac == sender.mac);
+    claimant.inspect(|device| parts.privacy.review_claim(services, device.id, device.mac));
+    if let Some(device) = claimant
         && parts.privacy.verify(device, sequence, signature, now).is_ok()
     {
         return parts.promote(services, device.sid()).then_some(()).ok_or(None);

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use sheath_dataplane::tables::OwnAddresses;
 use sheath_wire::registration::{self as reg, Claims};
 use sheath_wire::reservation::Reservation;
-use sheath_wire::settings::Settings;
+use sheath_wire::settings::{self, Settings};
 use sheath_wire::tlv::{self, Tlv};
 use sheath_wire::{MacAddr, Sid, mic};
 
@@ -13,6 +13,7 @@ use super::device::Device;
 use super::parts::Parts;
 use crate::Error;
 use crate::config::Eae;
+use crate::notice::Topic;
 use crate::services::Services;
 use crate::status::{FileStatus, Refused};
 
@@ -60,7 +61,16 @@ fn refusal(cause: Error) -> (u8, Refused) {
         Error::PrivacyMandatory | Error::GraceTooLong { .. } => reg::REJECT_SETTING,
         _ => reg::REJECT_OTHER,
     };
-    (code, Refused { bad_mic: matches!(cause, Error::Mic(_)), reason: cause.to_string() })
+    let topic = match &cause {
+        Error::Mic(_) => Topic::MIC_INVALID,
+        Error::PrivacyMandatory => Topic::PRIVACY_SETTING_MISSING,
+        Error::GraceTooLong { .. } | Error::Settings(settings::Error::Timer(_)) => {
+            Topic::PRIVACY_SETTING_INVALID
+        }
+        Error::Settings(_) => Topic::SETTING_UNRECOGNIZED,
+        _ => Topic::REGISTRATION_REFUSED,
+    };
+    (code, Refused { topic, reason: cause.to_string() })
 }
 
 fn examine(

@@ -11,6 +11,7 @@ mod reassembly;
 mod registration;
 mod regrouping;
 mod report;
+mod review;
 mod roster;
 mod saving;
 mod signing;
@@ -21,6 +22,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use parts::Parts;
 use privacy::Privacy;
 use registration::Registrar;
+use review::Review;
 use roster::{Lapse, Roster};
 use sheath_dataplane::{Direction, Event, Inbound, Millis};
 use sheath_wire::lease::query::Answer;
@@ -52,6 +54,7 @@ pub(crate) struct Domain {
     parts: Parts,
     registrar: Registrar,
     signer: Signer,
+    review: Review,
     malformed_messages: u64,
     /// In microseconds: when the messages of modems that have no keys will have been paid for.
     admitted_until: u64,
@@ -76,6 +79,7 @@ impl Domain {
             parts: Parts::new(index, config, services),
             registrar,
             signer: Signer::new(),
+            review: Review::default(),
             malformed_messages: 0,
             admitted_until: 0,
         }
@@ -105,6 +109,7 @@ impl Domain {
             self.parts.unsaved().extend(modem.map(Subject::Modem));
         }
         busy |= (0..TURN).take_while(|_| self.handle_timer(services)).count() > 0;
+        busy |= self.review.advance(&mut self.parts, services);
         for _ in 0..TURN {
             let Some(news) = services.tables.take_lease_news(self.index) else { break };
             self.operate(services, |parts, services| parts.handle_lease_news(services, news));
@@ -399,7 +404,7 @@ impl Domain {
                 .privacy
                 .handle_timer(services)
                 .into_iter()
-                .for_each(|mac| parts.leave_service(services, mac)),
+                .for_each(|mac| parts.leave_service(services, mac, Kind::Expired)),
             Owner::Roster => match parts.roster.pop_lapse(now) {
                 Some(Lapse::Modem(mac)) => _ = parts.uninstall(services, mac, Cause::Lapsed),
                 Some(Lapse::Claim(sid)) => parts.drop_claim(services, sid, Cause::Lapsed),

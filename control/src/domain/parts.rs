@@ -345,11 +345,11 @@ impl Parts {
         self.unsaved.insert(Subject::Modem(mac));
     }
 
-    /// When its last AK expires, a modem loses its addresses too.
-    pub(super) fn leave_service(&mut self, services: &mut Services, mac: MacAddr) {
+    /// With its last AK, a modem loses its addresses too. `why` is the event to tell.
+    pub(super) fn leave_service(&mut self, services: &mut Services, mac: MacAddr, why: Kind) {
         self.roster.leave_service(mac, services.now.millis);
         let sids = self.roster.modem(mac).map_or(&[][..], |modem| &modem.device.sids);
-        services.tell(self.if_index, mac, sids, || Kind::Expired);
+        services.tell(self.if_index, mac, sids, || why);
         self.apply_sightings(services);
         self.subscribers.vacate(services, mac);
     }
@@ -412,7 +412,8 @@ impl Parts {
             }
         }
         self.subscribers.publish_room(services);
-        for (mac, message) in self.privacy.take_messages() {
+        for (mac, message, notice) in self.privacy.take_messages() {
+            notice.into_iter().for_each(|notice| services.report(notice));
             self.link.send(mac, BPKM_RSP, &message);
         }
     }

@@ -15,7 +15,7 @@ use super::reassembly::{MAX_PARTS, Reassembly};
 use super::roster::Claim;
 use crate::event::Kind;
 use crate::services::Services;
-use crate::status::{Refused, RefusedModem};
+use crate::status::Refused;
 
 pub(super) struct Registrar {
     /// False if MAC software does.
@@ -207,7 +207,7 @@ fn without(pieces: Vec<Piece>, ignored: &[Range<usize>]) -> impl Iterator<Item =
 fn refuse(parts: &mut Parts, services: &mut Services, mac: MacAddr, sid: Sid, refused: Refused) {
     let reason = refused.reason.clone();
     services.warn(format_args!("refused the registration of {mac} on SID {sid}: {reason}"));
-    services.report(RefusedModem { mac, if_index: parts.if_index, code: None, reason: reason.clone() });
+    services.report(refused.topic.about(mac, parts.if_index, format_args!("registration refused: {reason}")));
     let displaces = parts.roster.modem(mac).is_some_and(|modem| {
         let has_only_ranged = modem.device.stage == Stage::Ranged && modem.device.sid() == sid;
         let is_announced_elsewhere =

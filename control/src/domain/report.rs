@@ -6,6 +6,7 @@ use super::device::Stage;
 use super::parts::Parts;
 use super::privacy::Privacy;
 use super::roster::Modem;
+use crate::notice::Topic;
 use crate::services::Services;
 use crate::status::{History, ModemStatus, Outcome, State, Traffic};
 
@@ -74,7 +75,7 @@ pub(super) fn state(modem: &Modem, privacy: &Privacy) -> Option<State> {
     let (device, account) = (&modem.device, privacy.account(modem.device.mac)?);
     let (disabled, is_authorized) = (!device.settings.network_access, !account.keys.is_empty());
     Some(match (&device.stage, account.history.outcome) {
-        (Stage::Refused(refused), _) if refused.bad_mic => State::RejectMic,
+        (Stage::Refused(refused), _) if refused.topic == Topic::MIC_INVALID => State::RejectMic,
         (Stage::Refused(_), _) => State::RejectSettings,
         (_, Some(Outcome::Disowned)) => State::RejectAuth,
         (Stage::Registered, _) if privacy.holds_keys(device) => State::Keyed { disabled },

@@ -1,7 +1,5 @@
 //! Trust rules, and the field cases about certificates.
 
-use std::process::Command;
-
 use openssl::rsa::Rsa;
 use sheath_control::certs::*;
 use sheath_control::config::PrivacyPolicy;
@@ -265,19 +263,9 @@ fn provisioning_decides_only_for_the_identical_certificate_and_the_hot_list_beat
 
 /// A CRL made by the `openssl` program.
 pub(crate) fn crl(issuer: &Issuer, revoked: &[u8]) -> RevocationList {
-    let folder = tempfile::tempdir().unwrap();
-    let write = |name: &str, bytes: &[u8]| std::fs::write(folder.path().join(name), bytes).unwrap();
-    write("ca.pem", &issuer.to_pem().unwrap());
-    write("ca.key", &issuer.key.private_key_to_pem_pkcs8().unwrap());
-    write("revoked.pem", &openssl::x509::X509::from_der(revoked).unwrap().to_pem().unwrap());
-    write("index", b"");
-    write("conf", b"[ca]\ndefault_ca=a\n[a]\ndatabase=index\ncertificate=ca.pem\nprivate_key=ca.key\ndefault_md=sha256\ndefault_crl_days=9\n");
-    let run = |line: &str| {
-        Command::new("openssl").args(line.split(' ')).current_dir(&folder).output().unwrap().stdout
-    };
-    run("ca -config conf -revoke revoked.pem");
-    run("ca -config conf -gencrl -out list.pem");
-    RevocationList::parse(&run("crl -in list.pem -outform DER")).unwrap()
+    let authority = crate::revocation::authority(issuer).unwrap();
+    authority.revoke(revoked);
+    RevocationList::parse(&authority.crl("-crldays 9")).unwrap()
 }
 
 #[test]

@@ -14,7 +14,7 @@ use crate::domain::roster::{Modem, Roster};
 use crate::event::Kind;
 use crate::records::Subject;
 use crate::services::Services;
-use crate::status::{LastRequest, Outcome, RefusedModem};
+use crate::status::{LastRequest, Outcome};
 use crate::{AuthReset, SECOND};
 
 const MAX_EVENT_REASON: usize = 256;
@@ -96,8 +96,6 @@ impl Privacy {
                     // A stranger chooses the names in it, and events are kept.
                     reason: fault.text[..fault.text.floor_char_boundary(MAX_EVENT_REASON)].into(),
                 });
-                let (code, reason) = (Some(fault.code), fault.text.clone());
-                services.report(RefusedModem { mac, if_index: self.if_index, code, reason });
                 services
                     .warn(format_args!("refused to authorize {mac} (code {}): {}", fault.code.0, fault.text));
                 self.send(mac, identifier, Body::AuthReject(fault), None);
@@ -251,7 +249,15 @@ impl Privacy {
         history.request =
             Some(LastRequest { version, public_key: request.identification.public_key.clone(), first });
 
-        let examiner = Examiner { services, policy: &self.policy, sender, request, device, has_teks };
+        let mut examiner = Examiner {
+            services,
+            if_index: self.if_index,
+            policy: &self.policy,
+            sender,
+            request,
+            device,
+            has_teks,
+        };
         let credential = match examiner.examine(account, announced_ca) {
             Ok(Some(credential)) => credential,
             Ok(None) => return Ok(None),

@@ -1,13 +1,17 @@
 //! The checks on one Auth Request.
 
+use std::sync::Arc;
+
 use sheath_wire::Suite;
 use sheath_wire::bpkm::{AuthRequest, ErrorCode, Fault, Version};
 
 use super::Sender;
 use super::account::{Account, Credential};
-use crate::certs::{Presented, Refusal, rsa_public_key};
+use crate::certs::{Accepted, Presented, Refusal, rsa_public_key};
 use crate::config::{Eae, PrivacyPolicy};
 use crate::domain::device::{Device, Stage};
+use crate::notice::Topic;
+use crate::revocation::Occasion;
 use crate::services::Services;
 
 pub(in crate::domain) fn not_registered() -> Fault {
@@ -18,7 +22,8 @@ pub(in crate::domain) fn not_registered() -> Fault {
 }
 
 pub(super) struct Examiner<'a> {
-    pub(super) services: &'a Services,
+    pub(super) services: &'a mut Services,
+    pub(super) if_index: u32,
     pub(super) policy: &'a PrivacyPolicy,
     pub(super) sender: Sender,
     pub(super) request: &'a AuthRequest,
@@ -29,7 +34,7 @@ pub(super) struct Examiner<'a> {
 impl Examiner<'_> {
     /// `announced_ca` is `None` if the modem has sent no Auth Info. Returns `None` to wait for that.
     pub(super) fn examine(
-        &self,
+        &mut self,
         account: &mut Account,
         announced_ca: Option<Option<u32>>,
     ) -> Result<Option<Credential>, Fault> {
@@ -53,7 +58,9 @@ impl Examiner<'_> {
             check_dates: self.policy.check_dates,
             time_of_day: self.services.now.unix,
         };
-        let certificate = match self.services.trust.validate(&presented) {
+        let (verdict, der) = (self.services.trust.validate(&presented), offered.certificate[..].into());
+        self.follow_up(&presented, &verdict, &der);
+        let certificate = match verdict {
             Ok(accepted) => accepted,
             Err(refusal) => {
                 // The refusal is permanent, so a lost Auth Info gets one retransmission to arrive in.
@@ -79,10 +86,33 @@ impl Examiner<'_> {
             None => self.policy.suites.iter().copied().find(is_offered),
         };
         let suite = suite.ok_or_else(|| {
-            Fault::new(ErrorCode::PERMANENT_FAILURE, "the modem offers no suite that the CMTS allows for it")
+            let text = "the modem offers no suite that the CMTS allows for it";
+            self.services.report(Topic::UNSUPPORTED_SUITE.about(mac, self.if_index, text));
+            Fault::new(ErrorCode::PERMANENT_FAILURE, text)
         })?;
-        let (certificate, der) = (Some(certificate), offered.certificate[..].into());
-        Ok(Some(Credential { version: Version::BpiPlus, public_key, suite, certificate, der }))
+        Ok(Some(Credential {
+            version: Version::BpiPlus,
+            public_key,
+            suite,
+            certificate: Some(certificate),
+            der,
+        }))
+    }
+
+    /// Has a genuine chain's revocation looked up, without waiting. One that is revoked may since have been reinstated.
+    fn follow_up(&mut self, presented: &Presented<'_>, verdict: &Result<Accepted, Refusal>, der: &Arc<[u8]>) {
+        let Services { revocation, trust, now, .. } = &mut *self.services;
+        let revoked =
+            verdict.as_ref().is_err_and(Refusal::is_revocation).then(|| trust.validate_unrevoked(presented));
+        if let Ok(chain) = revoked.as_ref().unwrap_or(verdict) {
+            revocation.consider(trust, chain, der, Occasion::Request, *now);
+        }
+        if let Some(url) =
+            verdict.as_ref().ok().and_then(|accepted| revocation.note_unchecked(trust, accepted))
+        {
+            let text = format!("its certificate was accepted with no CRL from {url}");
+            self.services.warn_and_report(Topic::CRL_MISSING.about(presented.mac, self.if_index, text));
+        }
     }
 
     /// What does not depend on the certificate.

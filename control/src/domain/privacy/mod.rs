@@ -6,6 +6,7 @@ mod authorization;
 mod examiner;
 mod keying;
 mod multicast;
+mod revoking;
 mod saving;
 mod tallies;
 
@@ -25,6 +26,7 @@ use super::device::Device;
 use super::roster::Modem;
 use crate::Error;
 use crate::config::PrivacyPolicy;
+use crate::notice::Notice;
 use crate::records::Subject;
 use crate::services::Services;
 use crate::status::{DomainCounters, History, KeyCounters};
@@ -48,7 +50,7 @@ pub(crate) struct Privacy {
     timers: Timers<Timer>,
     /// Only those of BPKM.
     counters: DomainCounters,
-    outbox: Vec<(MacAddr, Vec<u8>)>,
+    outbox: Vec<(MacAddr, Vec<u8>, Option<Notice>)>,
     unsaved: BTreeSet<Subject>,
 }
 
@@ -210,8 +212,8 @@ impl Privacy {
         }
     }
 
-    /// The BPKM messages to send, each with its modem.
-    pub(super) fn take_messages(&mut self) -> impl Iterator<Item = (MacAddr, Vec<u8>)> {
+    /// The BPKM messages to send, each with its modem and any event that it is.
+    pub(super) fn take_messages(&mut self) -> impl Iterator<Item = (MacAddr, Vec<u8>, Option<Notice>)> {
         self.outbox.drain(..)
     }
 
@@ -227,7 +229,8 @@ impl Privacy {
     }
 
     fn send(&mut self, to: MacAddr, identifier: u8, body: Body, key: Option<&HmacKey>) {
-        self.outbox.push((to, Message { identifier, body }.emit(key)));
+        let notice = Notice::of_refusal(to, self.if_index, &body);
+        self.outbox.push((to, Message { identifier, body }.emit(key), notice));
     }
 
     /// Brings the lists up to date with a modem that has changed or gone.
