@@ -77,6 +77,7 @@ impl Daemon {
             admission,
             sources,
             snmp,
+            reeder_targets,
             ..
         } = settings;
         host::pin(cores.control);
@@ -140,7 +141,8 @@ impl Daemon {
                 Run { boot, origin: since_boot, store: engine.id.clone(), number: engine.boots },
             );
         }
-        let snmp = snmp.map(|snmp| Endpoint::start(snmp, engine, origin, jobs.0.clone())).transpose()?;
+        let mut snmp = snmp.map(|snmp| Endpoint::start(snmp, engine, origin, jobs.0.clone())).transpose()?;
+        snmp.iter_mut().for_each(|snmp| snmp.agent.set_reeder_targets(&reeder_targets));
         let hands = workers::deal(&cores.workers, lanes);
         let places = hands
             .iter()

@@ -91,6 +91,7 @@ fn apply(daemon: &mut Daemon, settings: Settings, running: &Unchangeable) -> Res
         snmp.agent
             .reconfigure(settings.snmp.map(|snmp| snmp.config).unwrap_or_default())
             .map_err(Failure::usage)?;
+        snmp.agent.set_reeder_targets(&settings.reeder_targets);
     }
     settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     if needs_restart {

@@ -73,7 +73,7 @@ pub enum Auth {
     Sha512,
 }
 
-/// The longer keys are extended as net-snmp's `AES-192` and `AES-256` are.
+/// A request may extend the longer keys in Blumenthal's way or in Reeder's, and is answered in the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Privacy {

@@ -172,9 +172,8 @@ impl Writer {
 
     /// `None` if BER cannot carry it.
     pub(crate) fn oid(&mut self, arcs: &[u32]) -> Option<()> {
-        let is_valid = matches!(arcs, [0 | 1, 0..40, ..] | [2, _, ..]) && arcs.len() <= MAX_ARCS;
         self.nested(OID, |out| {
-            for mut number in oid_numbers(is_valid.then_some(arcs)?).rev() {
+            for mut number in oid_numbers(is_oid(arcs).then_some(arcs)?).rev() {
                 out.reversed.push(number as u8 & !MORE);
                 while number >= 128 {
                     number >>= 7;
@@ -187,8 +186,8 @@ impl Writer {
 
     /// `None` if it is of a type that SNMPv2 does not have.
     pub(crate) fn value(&mut self, value: &Value) -> Option<()> {
-        match Form::of(value) {
-            Form::Number(UINTEGER32, _) | Form::Bytes(NSAP, _) | Form::Unknown(_) => return None,
+        match Form::of(can_write(value).then_some(value)?) {
+            Form::Unknown(_) => return None,
             Form::Number(tag, number) => self.number(tag, number),
             Form::Bytes(tag, bytes) => self.primitive(tag, bytes),
             Form::Oid(arcs) => self.oid(arcs)?,
@@ -228,9 +227,30 @@ impl Writer {
     }
 }
 
+fn is_oid(arcs: &[u32]) -> bool {
+    matches!(arcs, [0 | 1, 0..40, ..] | [2, _, ..]) && arcs.len() <= MAX_ARCS
+}
+
+/// Whether [`Writer::value`] takes it.
+pub(crate) fn can_write(value: &Value) -> bool {
+    match Form::of(value) {
+        Form::Number(UINTEGER32, _) | Form::Bytes(NSAP, _) | Form::Unknown(_) => false,
+        Form::Oid(arcs) => is_oid(arcs),
+        Form::Number(..) | Form::Bytes(..) => true,
+    }
+}
+
+/// The size of an element whose contents have `len` bytes.
+pub(crate) fn framed(len: usize) -> usize {
+    2 + long_length_len(len) + len
+}
+
+pub(crate) fn integer_size(number: i32) -> usize {
+    framed(number_len(number.into()))
+}
+
 /// How many bytes a binding takes in a message.
 pub(crate) fn size(binding: &VarBind) -> usize {
-    let framed = |len| 2 + long_length_len(len) + len;
     let oid_len = |arcs| oid_numbers(arcs).map(|number| (number | 1).ilog2() as usize / 7 + 1).sum();
     let value_len = match Form::of(&binding.value) {
         Form::Number(_, number) => number_len(number),

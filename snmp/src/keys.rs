@@ -39,14 +39,46 @@ impl MasterKeys {
         Some(Self { suite, auth: suite.stretch(&user.auth.1)?, privacy })
     }
 
+    /// Those that give different keys: both only if the cipher needs more than the hash gives.
+    pub(crate) fn extensions(&self) -> &'static [Extension] {
+        match &self.privacy {
+            Some((cipher, master)) if master.len() < key_len(*cipher) => {
+                &[Extension::Blumenthal, Extension::Reeder]
+            }
+            _ => &[Extension::Blumenthal],
+        }
+    }
+
     /// RFC 3414, section 2.6.
-    pub(crate) fn localize(&self, engine_id: &[u8]) -> Keys {
+    pub(crate) fn localize(&self, engine_id: &[u8], extension: Extension) -> Keys {
         let hash = self.suite.hash;
         let local = |master: &Key| hash(&[master, engine_id, master]);
-        // Where the cipher needs more, a key goes on with its own hash. Twice the shortest hash is enough for any.
-        let extended = |key: Key| Key::new([&key[..], &hash(&[&key])].concat());
+        // Twice the shortest hash is enough for any cipher.
+        let extended = |key: Key| {
+            let again = (extension == Extension::Reeder && self.extensions().contains(&extension))
+                .then(|| self.suite.stretch(&key));
+            let more = again.flatten().map_or_else(|| hash(&[&key]), |master| local(&master));
+            Key::new([&key[..], &more].concat())
+        };
         let privacy = self.privacy.as_ref().map(|(cipher, master)| (*cipher, extended(local(master))));
         Keys { suite: self.suite, auth: local(&self.auth), privacy }
+    }
+}
+
+/// How a key is lengthened for AES-192 and AES-256. Neither way became a standard, and both are in use.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Extension {
+    /// It goes on with its own hash.
+    Blumenthal,
+    /// It goes on with the key that it would give as a password.
+    Reeder,
+}
+
+fn key_len(cipher: Privacy) -> usize {
+    match cipher {
+        Privacy::Aes128 => 16,
+        Privacy::Aes192 => 24,
+        Privacy::Aes256 => 32,
     }
 }
 
@@ -193,9 +225,16 @@ mod tests {
     fn a_password_gives_the_keys_of_rfc_3414() {
         let master = master(Auth::Sha1, PASSWORD, PASSWORD).unwrap();
         assert_eq!(hex::encode(&master.auth), "9fb5cc0381497b3793528939ff788d5d79145211");
-        let keys = master.localize(&ENGINE);
+        let keys = master.localize(&ENGINE, Extension::Blumenthal);
         assert_eq!(hex::encode(&keys.auth), "6695febc9288e36282235fc7151f128497b38f3f");
         assert_eq!(hex::encode(&keys.privacy.unwrap().1[20..32]), "505e07eb9af25568fa1f5dbe");
+    }
+
+    /// From pysnmp 4.4.12.
+    #[test]
+    fn reeders_extension_takes_the_key_as_a_password() {
+        let keys = master(Auth::Sha1, PASSWORD, PASSWORD).unwrap().localize(&ENGINE, Extension::Reeder);
+        assert_eq!(hex::encode(&keys.privacy.unwrap().1[20..32]), "9b8b6d78936ba6e7d19dfd9c");
     }
 
     /// RFC 7860 has no vectors. These are from Python's `hashlib`, by its section 9.3.
@@ -208,7 +247,10 @@ mod tests {
             (Auth::Sha512, "22a5a36cedfcc085807a128d7bc6c2382167ad6c0dbc5fdf"),
         ] {
             assert_eq!(
-                hex::encode(&master(auth, PASSWORD, PASSWORD).unwrap().localize(&ENGINE).auth[..24]),
+                hex::encode(
+                    &master(auth, PASSWORD, PASSWORD).unwrap().localize(&ENGINE, Extension::Blumenthal).auth
+                        [..24]
+                ),
                 start
             );
         }

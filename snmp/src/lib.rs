@@ -14,8 +14,10 @@ mod keys;
 mod notify;
 mod operations;
 mod pdu;
+mod receiver;
 mod registry;
 pub mod standard;
+mod statistics;
 #[cfg(not(feature = "async-snmp"))]
 mod types;
 mod usm;
@@ -26,9 +28,9 @@ pub use agent::{Agent, Config, ConfigError};
 #[cfg(feature = "async-snmp")]
 pub use async_snmp::{Oid, Value, VarBind};
 pub use engine::{Counters, Engine};
-pub use notify::{Credential, Target};
 pub use pdu::{Failure, Status};
-pub use registry::{Assignment, Cell, Column, Registry, Rows, Syntax};
+pub use receiver::{Credential, Target};
+pub use registry::{Assignment, Cell, Column, NamedRows, Registry, Rows, Syntax};
 #[cfg(not(feature = "async-snmp"))]
 pub use types::{Oid, Value, VarBind};
 
@@ -63,3 +65,6 @@ pub trait Mib {
 pub trait Contexts {
     fn open(&mut self, name: &[u8]) -> Option<Box<dyn Mib + '_>>;
 }
+
+#[cfg(test)]
+mod tests;

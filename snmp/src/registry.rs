@@ -136,6 +136,57 @@ impl<S, R> Rows<S, R, 1> {
     }
 }
 
+type Next<S> = dyn Fn(&S, &[u32]) -> Option<Vec<u32>>;
+type FetchNamed<S, R> = dyn Fn(&S, &[u32]) -> Option<R>;
+type IsIndex = dyn Fn(&[u32]) -> bool;
+
+/// As [`Rows`], for a table whose indices differ in length, such as one by name.
+pub struct NamedRows<S, R> {
+    is_index: Box<IsIndex>,
+    next: Box<Next<S>>,
+    fetch: Box<FetchNamed<S, R>>,
+}
+
+impl<S, R> NamedRows<S, R> {
+    /// `next` gives the first index after any list of numbers. `fetch` is only given what `is_index` accepts.
+    pub fn new(
+        is_index: impl Fn(&[u32]) -> bool + 'static,
+        next: impl Fn(&S, &[u32]) -> Option<Vec<u32>> + 'static,
+        fetch: impl Fn(&S, &[u32]) -> Option<R> + 'static,
+    ) -> Self {
+        Self { is_index: Box::new(is_index), next: Box::new(next), fetch: Box::new(fetch) }
+    }
+}
+
+/// What a column needs of its table.
+trait Table<S, R> {
+    /// `None` if there could never be such a row, and `Some(None)` if there is none now.
+    fn row(&self, state: &S, env: Env<'_>, index: &[u32]) -> Option<Option<R>>;
+    /// Whatever the table's own functions say, it only moves forward.
+    fn after(&self, state: &S, index: &[u32]) -> Option<Vec<u32>>;
+}
+
+impl<S, R, const N: usize> Table<S, R> for Rows<S, R, N> {
+    fn row(&self, state: &S, env: Env<'_>, index: &[u32]) -> Option<Option<R>> {
+        self.exact(index).map(|index| (self.fetch)(state, env, index))
+    }
+
+    fn after(&self, state: &S, index: &[u32]) -> Option<Vec<u32>> {
+        let from = self.successor(index)?;
+        Some((self.seek)(state, from)?.max(from).into())
+    }
+}
+
+impl<S, R> Table<S, R> for NamedRows<S, R> {
+    fn row(&self, state: &S, _: Env<'_>, index: &[u32]) -> Option<Option<R>> {
+        (self.is_index)(index).then(|| (self.fetch)(state, index))
+    }
+
+    fn after(&self, state: &S, index: &[u32]) -> Option<Vec<u32>> {
+        (self.next)(state, index).filter(|next| next[..] > *index)
+    }
+}
+
 /// One column. `W` tells the MIB what a write to it means.
 pub struct Column<R, W> {
     read: Box<Read<R>>,
@@ -177,20 +228,18 @@ trait Object<S, W> {
     ) -> Result<(W, Cell, bool), Status>;
 }
 
-impl<S, R, W: Clone, const N: usize> Object<S, W> for (Rc<Rows<S, R, N>>, Column<R, W>) {
+impl<S, R, W: Clone> Object<S, W> for (Rc<dyn Table<S, R>>, Column<R, W>) {
     fn get(&self, state: &S, env: Env<'_>, index: &[u32]) -> Option<Value> {
-        (self.1.read)(&(self.0.fetch)(state, env, self.0.exact(index)?)?)
+        (self.1.read)(&self.0.row(state, env, index)??)
     }
 
     fn next(&self, state: &S, env: Env<'_>, after: &[u32]) -> Option<(Vec<u32>, Value)> {
-        let mut from = self.0.successor(after)?;
+        let mut index = self.0.after(state, after)?;
         loop {
-            // Whatever `seek` says, the walk only moves forward.
-            let index = (self.0.seek)(state, from)?.max(from);
             if let Some(value) = self.get(state, env, &index) {
-                return Some((index.into(), value));
+                return Some((index, value));
             }
-            from = self.0.successor(&index)?;
+            index = self.0.after(state, &index)?;
         }
     }
 
@@ -203,11 +252,7 @@ impl<S, R, W: Clone, const N: usize> Object<S, W> for (Rc<Rows<S, R, N>>, Column
     ) -> Result<(W, Cell, bool), Status> {
         let (syntax, target) = self.1.write.clone().ok_or(Status::NotWritable)?;
         let cell = syntax.check(value)?;
-        Ok((
-            target,
-            cell,
-            (self.0.fetch)(state, env, self.0.exact(index).ok_or(Status::NoCreation)?).is_some(),
-        ))
+        Ok((target, cell, self.0.row(state, env, index).ok_or(Status::NoCreation)?.is_some()))
     }
 }
 
@@ -228,7 +273,30 @@ impl<S: 'static, W: Clone + 'static> Registry<S, W> {
         rows: Rows<S, R, N>,
         columns: impl IntoIterator<Item = (u32, Column<R, W>)>,
     ) {
-        let rows = Rc::new(rows);
+        self.add(entry, Rc::new(rows), columns);
+    }
+
+    /// As [`Self::table`].
+    pub fn named_table<R: 'static>(
+        &mut self,
+        entry: &[u32],
+        rows: NamedRows<S, R>,
+        columns: impl IntoIterator<Item = (u32, Column<R, W>)>,
+    ) {
+        self.add(entry, Rc::new(rows), columns);
+    }
+
+    /// Takes out a column or a scalar, so that another can be declared in its place.
+    pub fn remove(&mut self, object: &[u32]) {
+        self.0.remove(object);
+    }
+
+    fn add<R: 'static>(
+        &mut self,
+        entry: &[u32],
+        rows: Rc<dyn Table<S, R>>,
+        columns: impl IntoIterator<Item = (u32, Column<R, W>)>,
+    ) {
         for (number, column) in columns.into_iter().filter(|&(number, _)| number != 0) {
             let repeated = self.0.insert([entry, &[number]].concat(), Box::new((rows.clone(), column)));
             assert!(repeated.is_none(), "column {number} of {entry:?} is declared twice");

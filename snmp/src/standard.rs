@@ -1,5 +1,6 @@
 //! The objects that describe the agent itself.
 
+use crate::statistics::{self, MPD_STATS, SNMP_GROUP};
 use crate::usm::MAX_MESSAGE;
 use crate::values::{counter, integer, octets, ticks, truth};
 use crate::{Clock, Column, Counters, Engine, Oid, Registry, Rows, Value};
@@ -9,6 +10,7 @@ pub(crate) const SYS_UP_TIME: [u32; 9] = [1, 3, 6, 1, 2, 1, 1, 3, 0];
 pub(crate) const TRAP_OID: [u32; 11] = [1, 3, 6, 1, 6, 3, 1, 1, 4, 1, 0];
 pub(crate) const COLD_START: [u32; 10] = [1, 3, 6, 1, 6, 3, 1, 1, 5, 1];
 pub(crate) const AUTHENTICATION_FAILURE: [u32; 10] = [1, 3, 6, 1, 6, 3, 1, 1, 5, 5];
+pub(crate) const ENABLE_AUTHENTICATION_TRAPS: [u32; 9] = [1, 3, 6, 1, 2, 1, 11, 30, 0];
 pub(crate) const USM_STATS: [u32; 9] = [1, 3, 6, 1, 6, 3, 15, 1, 1];
 pub(crate) const UNKNOWN_PDU_HANDLERS: [u32; 10] = [1, 3, 6, 1, 6, 3, 11, 2, 1, 3];
 pub(crate) const UNKNOWN_CONTEXTS: [u32; 9] = [1, 3, 6, 1, 6, 3, 12, 1, 5];
@@ -47,7 +49,7 @@ pub fn register<S: 'static, W: Clone + 'static>(registry: &mut Registry<S, W>, d
         ],
     );
     group(
-        &[1, 3, 6, 1, 2, 1, 11],
+        &SNMP_GROUP,
         vec![
             (1, read(|now| counter(now.counters.received))),
             (3, read(|now| counter(now.counters.bad_versions))),
@@ -68,7 +70,12 @@ pub fn register<S: 'static, W: Clone + 'static>(registry: &mut Registry<S, W>, d
             (4, read(|_| integer(MAX_MESSAGE))),
         ],
     );
-    group(&UNKNOWN_PDU_HANDLERS[..9], vec![(3, read(|now| counter(now.counters.unknown_pdu_handlers)))]);
+    // The agent fills these in.
+    let blank = |number| (number, read(|_| counter(0)));
+    group(&SNMP_GROUP, statistics::group_numbers().map(blank).collect());
+    group(&MPD_STATS, vec![blank(1), blank(2), (3, read(|now| counter(now.counters.unknown_pdu_handlers)))]);
+    // snmpUnavailableContexts: a context that exists is always available.
+    group(&UNKNOWN_CONTEXTS[..8], vec![(4, read(|_| counter(0)))]);
     group(&UNKNOWN_CONTEXTS[..8], vec![(5, read(|now| counter(now.counters.unknown_contexts)))]);
     group(
         &USM_STATS,

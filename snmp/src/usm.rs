@@ -1,8 +1,8 @@
 //! SNMPv3 messages under the user-based security model (RFC 3412, RFC 3414).
 
-use crate::ber::{OCTETS, Reader, SEQUENCE, Writer};
+use crate::ber::{self, OCTETS, Reader, SEQUENCE, Writer};
 use crate::keys::{Keys, Salts, Way};
-use crate::pdu::{Pdu, V3};
+use crate::pdu::{Envelope, Pdu, V3};
 
 pub(crate) const AUTHENTICATED: u8 = 1;
 pub(crate) const ENCRYPTED: u8 = 2;
@@ -12,6 +12,7 @@ pub(crate) const MAX_MESSAGE: usize = 65_507;
 
 const USM: i32 = 3;
 const MIN_MESSAGE: i32 = 484;
+const SALT_LEN: usize = 8;
 
 impl Keys {
     /// The flags of the highest level that these keys support.
@@ -65,25 +66,45 @@ pub(crate) struct Received<'a> {
     data: &'a [u8],
 }
 
+/// Why a message is dropped unread. Each has a counter (RFC 3412, section 7.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Unreadable {
+    Syntax,
+    SecurityModel,
+    Flags,
+}
+
 impl<'a> Received<'a> {
-    pub(crate) fn parse(whole: &'a [u8]) -> Option<Self> {
-        let mut message = Reader(whole).sequence()?;
-        let (_, mut global) = (message.integer()?, message.sequence()?);
-        let (id, max_size) = (global.integer()?, global.integer()?);
-        let (&[flags], USM) = (global.octets()?, global.integer()?) else { return None };
-        let mut usm = Reader(message.octets()?).sequence()?;
-        let engine_id = usm.octets()?.to_vec();
-        let [boots, time] = [usm.integer()?.try_into().ok()?, usm.integer()?.try_into().ok()?];
-        let (user, digest, salt) = (usm.octets()?.to_vec(), usm.octets()?, usm.octets()?);
-        let (before, rest) = whole.split_at_checked(digest.as_ptr().addr() - whole.as_ptr().addr())?;
-        let signed = [before, digest, rest.get(digest.len()..)?];
-        let is_valid = id >= 0
-            && max_size >= MIN_MESSAGE
-            && flags & (AUTHENTICATED | ENCRYPTED) != ENCRYPTED
-            && user.len() <= 32;
-        let header =
-            Header { id, max_size: MAX_MESSAGE.min(max_size as usize), flags, engine_id, boots, time, user };
-        is_valid.then_some(Self { header, signed, salt, data: message.0 })
+    pub(crate) fn parse(whole: &'a [u8]) -> Result<Self, Unreadable> {
+        let outline = || {
+            let mut message = Reader(whole).sequence()?;
+            let (_, mut global) = (message.integer()?, message.sequence()?);
+            let (id, max_size) = (global.integer()?, global.integer()?);
+            let (&[flags], model @ 1..) = (global.octets()?, global.integer()?) else { return None };
+            let (security, data) = (message.octets()?, message.0);
+            message.element()?;
+            let is_valid = id >= 0 && max_size >= MIN_MESSAGE && global.is_empty() && message.is_empty();
+            is_valid.then_some((id, MAX_MESSAGE.min(max_size as usize), flags, model, security, data))
+        };
+        let (id, max_size, flags, model, security, data) = outline().ok_or(Unreadable::Syntax)?;
+        if model != USM {
+            return Err(Unreadable::SecurityModel);
+        }
+        if flags & (AUTHENTICATED | ENCRYPTED) == ENCRYPTED {
+            return Err(Unreadable::Flags);
+        }
+        let secured = || {
+            let mut usm = Reader(security).sequence()?;
+            let engine_id = usm.octets()?.to_vec();
+            let [boots, time] = [usm.integer()?.try_into().ok()?, usm.integer()?.try_into().ok()?];
+            let (user, digest, salt) = (usm.octets()?.to_vec(), usm.octets()?, usm.octets()?);
+            let (before, rest) = whole.split_at_checked(digest.as_ptr().addr() - whole.as_ptr().addr())?;
+            let (signed, is_valid) =
+                ([before, digest, rest.get(digest.len()..)?], user.len() <= 32 && usm.is_empty());
+            let header = Header { id, max_size, flags, engine_id, boots, time, user };
+            is_valid.then_some(Self { header, signed, salt, data })
+        };
+        secured().ok_or(Unreadable::Syntax)
     }
 
     pub(crate) fn is_signed_with(&self, keys: &Keys) -> bool {
@@ -98,6 +119,24 @@ impl<'a> Received<'a> {
         let (keys, mut data) = (keys?, Reader(self.data).octets()?.to_vec());
         keys.cipher(Way::Decrypt, self.header.boots, self.header.time, self.salt, &mut data)?;
         Scoped::decode(&data)
+    }
+}
+
+/// What [`seal`] would put around a response in the scope of `request`.
+pub(crate) fn envelope(header: &Header, request: &Scoped, keys: &Keys, max_size: usize) -> Envelope {
+    let (is_encrypted, is_signed) = (header.flags & ENCRYPTED != 0, header.flags & AUTHENTICATED != 0);
+    let integers = |numbers: &[i32]| numbers.iter().copied().map(ber::integer_size).sum::<usize>();
+    let strings = |lens: &[usize]| lens.iter().copied().map(ber::framed).sum::<usize>();
+    let (digest, salt) =
+        (if is_signed { keys.digest_len() } else { 0 }, if is_encrypted { SALT_LEN } else { 0 });
+    let security = strings(&[header.engine_id.len(), header.user.len(), digest, salt])
+        + integers(&[header.boots as i32, header.time as i32]);
+    let global = integers(&[header.id, header.max_size as i32, USM]) + strings(&[1]);
+    let scope = strings(&[request.engine_id.len(), request.context.len()]);
+    let message = integers(&[V3]) + strings(&[global, ber::framed(security)]);
+    Envelope {
+        layers: [scope].into_iter().chain(is_encrypted.then_some(0)).chain([message]).collect(),
+        max_size,
     }
 }
 
@@ -128,7 +167,7 @@ pub(crate) fn seal(header: &Header, scoped: &Scoped, keys: Option<&Keys>, salts:
         out.nested(SEQUENCE, |out| {
             out.integer(USM);
             out.octets(&[header.flags]);
-            out.integer(MAX_MESSAGE as i32);
+            out.integer(header.max_size as i32);
             out.integer(header.id);
             Some(())
         })?;

@@ -13,6 +13,7 @@ mod sources;
 mod subscribers;
 
 use std::collections::HashSet;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 pub use domains::Devices;
@@ -41,6 +42,8 @@ pub struct Settings {
     pub admission: Admission,
     pub sources: SourcePolicy,
     pub snmp: Option<Snmp>,
+    /// The SNMP targets whose AES keys are lengthened in Reeder's way.
+    pub reeder_targets: Vec<SocketAddr>,
     pub warnings: Vec<String>,
 }
 
@@ -64,8 +67,8 @@ pub struct Fixed {
 impl Settings {
     /// With the defaults for the rest.
     pub fn new(fixed: Fixed, provisions: Provisions) -> Self {
-        let (admission, sources, snmp, warnings) = Default::default();
-        Self { fixed, provisions, admission, sources, snmp, warnings }
+        let (admission, sources, snmp, reeder_targets, warnings) = Default::default();
+        Self { fixed, provisions, admission, sources, snmp, reeder_targets, warnings }
     }
 
     pub fn load(path: &Path) -> Result<Self, Failure> {
@@ -124,6 +127,7 @@ impl Settings {
             );
         }
         let snmp = file.snmp.as_ref().map(|table| table.resolve(&source, &mut warnings)).transpose()?;
+        let reeder_targets = file.snmp.as_ref().map(|table| table.reeder_targets()).unwrap_or_default();
         let system = file.snmp.unwrap_or_default().system(&source)?;
         let place = |path: Option<PathBuf>, default: &str| {
             Some(source.resolve(&path.unwrap_or_else(|| default.into())))
@@ -152,6 +156,7 @@ impl Settings {
             admission,
             sources,
             snmp,
+            reeder_targets,
             warnings,
         })
     }

@@ -85,6 +85,16 @@ struct TargetTable {
     inform: bool,
     #[serde(default)]
     v1: bool,
+    #[serde(default)]
+    key_extension: KeyExtension,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum KeyExtension {
+    #[default]
+    Blumenthal,
+    Reeder,
 }
 
 impl Table {
@@ -95,6 +105,14 @@ impl Table {
             source.require(text.len() <= 255, &format!("snmp.{key}"), "it is longer than 255 bytes")
         })?;
         Ok(texts.map(|(_, text)| text.clone()))
+    }
+
+    pub(super) fn reeder_targets(&self) -> Vec<SocketAddr> {
+        self.target
+            .iter()
+            .filter(|table| table.key_extension == KeyExtension::Reeder)
+            .map(|table| table.address)
+            .collect()
     }
 
     pub(super) fn resolve(&self, source: &Source, warnings: &mut Vec<String>) -> Result<Snmp, Failure> {

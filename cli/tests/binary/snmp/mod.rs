@@ -2,11 +2,14 @@
 
 mod effects;
 mod objects;
+mod pollers;
 mod protocol;
 mod store;
 
+use std::net::UdpSocket;
 use std::path::PathBuf;
 use std::sync::MutexGuard;
+use std::time::Duration;
 
 use crate::daemon::{SIM, prepared};
 use crate::support::*;
@@ -55,6 +58,41 @@ impl Rig {
             self.place.show("cpe")["addresses"].as_array().unwrap().len() >= online
         });
         sim
+    }
+
+    /// Edits the configuration, and returns what the daemon logs as it reads that.
+    fn reload(&self, daemon: &Process, from: &str, to: &str) -> String {
+        self.place.write("sheath.toml", self.place.read("sheath.toml").replace(from, to));
+        let seen = self.place.read("daemon.log").len();
+        daemon.send("HUP");
+        eventually("the daemon has reloaded", || {
+            ["reloaded", "stays in force"]
+                .iter()
+                .any(|end| self.place.read("daemon.log")[seen..].contains(end))
+        });
+        self.place.read("daemon.log")[seen..].to_owned()
+    }
+
+    /// On port 1620, writing to `trapd.log`.
+    fn snmptrapd(&self, configuration: &str) -> Process {
+        self.place.write("trapd.conf", configuration);
+        let line = "env SNMP_PERSISTENT_DIR=. snmptrapd -f -C -c trapd.conf -m : -On -Le udp:127.0.0.1:1620";
+        let trapd = self.place.spawn(line, "trapd.log");
+        self.await_port("u", 1620);
+        trapd
+    }
+
+    /// `protocol` is `t` or `u`.
+    fn await_port(&self, protocol: &str, port: u16) {
+        eventually("the server listens", || {
+            self.place.run(&format!("ss -Hln{protocol}")).out.contains(&format!(":{port}"))
+        });
+    }
+
+    fn udp_socket(&self, port: u16) -> UdpSocket {
+        let socket = self.place.inside(|| UdpSocket::bind(("127.0.0.1", port))).unwrap();
+        socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
+        socket
     }
 
     /// `line` starts with a net-snmp tool.

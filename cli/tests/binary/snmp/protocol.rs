@@ -11,7 +11,7 @@ const AUTHS: [(&str, &str); 5] = [
 ];
 const PRIVACIES: [(&str, &str); 3] = [("aes128", "AES"), ("aes192", "AES-192"), ("aes256", "AES-256")];
 
-fn user(auth: &str, privacy: &str) -> String {
+pub(super) fn user(auth: &str, privacy: &str) -> String {
     let passwords = "auth_password = \"auth-password\"\nprivacy_password = \"priv-password\"";
     format!(
         "[[snmp.user]]\nname = \"{auth}-{privacy}\"\naccess = \"read-write\"\nauth = \"{auth}\"\nprivacy = \"{privacy}\"\n{passwords}\n"
@@ -143,7 +143,7 @@ fn snmptrapd_receives_each_notice_in_each_form() {
     let engine = rig.get("snmpEngineID.0").replace([' ', '"', '\n'], "");
     drop(first_run);
     let keys = "sha256-aes128 SHA-256 auth-password AES priv-password";
-    rig.place.write("trapd.conf", format!("createUser -e 0x{engine} {keys}\ncreateUser {keys}\nauthUser log sha256-aes128 priv\nauthCommunity log notices\nformat1 %P generic %w %v\\n\nformat2 %P %v\\n\n"));
+    let _trapd = rig.snmptrapd(&format!("createUser -e 0x{engine} {keys}\ncreateUser {keys}\nauthUser log sha256-aes128 priv\nauthCommunity log notices\nformat1 %P generic %w %v\\n\nformat2 %P %v\\n\n"));
     for target in [
         "community = \"notices\"\nv1 = true",
         "community = \"notices\"",
@@ -153,11 +153,6 @@ fn snmptrapd_receives_each_notice_in_each_form() {
     ] {
         rig.append(&format!("[[snmp.target]]\naddress = \"127.0.0.1:1620\"\n{target}\n"));
     }
-    let _trapd = rig.place.spawn(
-        "env SNMP_PERSISTENT_DIR=. snmptrapd -f -C -c trapd.conf -m : -On -Le udp:127.0.0.1:1620",
-        "trapd.log",
-    );
-    eventually("snmptrapd listens", || rig.place.run("ss -Hlun").out.contains(":1620"));
     let _daemon = rig.place.daemon();
     let count = |parts: &[&str]| {
         rig.place

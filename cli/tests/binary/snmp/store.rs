@@ -4,16 +4,6 @@ use super::*;
 
 const RULE: &str = "[[submgt.filter]]\ngroup = 1\nindex = 1\ndst_port = 25\naction = \"drop\"\n";
 
-fn reload(rig: &Rig, daemon: &Process, from: &str, to: &str) -> String {
-    rig.place.write("sheath.toml", rig.place.read("sheath.toml").replace(from, to));
-    let seen = rig.place.read("daemon.log").len();
-    daemon.send("HUP");
-    eventually("the daemon has reloaded", || {
-        ["reloaded", "stays in force"].iter().any(|end| rig.place.read("daemon.log")[seen..].contains(end))
-    });
-    rig.place.read("daemon.log")[seen..].to_owned()
-}
-
 #[test]
 fn every_acknowledged_set_survives_sigkill_as_in_field_cases_1_and_3() {
     let Some(rig) = Rig::new(2, RULE) else { return };
@@ -60,7 +50,7 @@ fn the_later_of_file_and_store_wins_and_a_bad_file_changes_nothing() {
     let values =
         || ["~TcpUdpDstPort.1.1", "@DefaultTEKLifetime.1", "sysName.0"].map(|object| rig.get(object));
     rig.set("~TcpUdpDstPort.1.1 i 26 @DefaultTEKLifetime.1 i 30000");
-    let log = reload(&rig, &daemon, "dst_port = 25", "dst_port = 27");
+    let log = rig.reload(&daemon, "dst_port = 25", "dst_port = 27");
     assert!(
         log.contains("the file has changed TcpUdpFilter 1.1")
             && log.contains("DomainDefault 1.2 overrides the file"),
@@ -68,12 +58,12 @@ fn the_later_of_file_and_store_wins_and_a_bad_file_changes_nothing() {
     );
     assert_eq!(values(), ["27", "30000 seconds", "lab"]);
 
-    let log = reload(&rig, &daemon, "name = \"lab\"", "name = \"new\"\nlisten = 1");
+    let log = rig.reload(&daemon, "name = \"lab\"", "name = \"new\"\nlisten = 1");
     assert!(log.contains("stays in force: sheath.toml:"), "{log}");
     assert_eq!(values(), ["27", "30000 seconds", "lab"]);
-    assert!(reload(&rig, &daemon, "\nlisten = 1", "").contains("reloaded") && values()[2] == "new");
-    assert!(reload(&rig, &daemon, "mtu = 1900", "mtu = 1800").contains("wait for a restart"));
-    reload(&rig, &daemon, "name = \"rw\"", "name = \"renamed\"");
+    assert!(rig.reload(&daemon, "\nlisten = 1", "").contains("reloaded") && values()[2] == "new");
+    assert!(rig.reload(&daemon, "mtu = 1900", "mtu = 1800").contains("wait for a restart"));
+    rig.reload(&daemon, "name = \"rw\"", "name = \"renamed\"");
     assert!(rig.tool(&format!("snmpget -v2c -c rw -t 0.3 -r 0 {AGENT} sysName.0")).err.contains("Timeout"));
 }
 
@@ -85,12 +75,12 @@ fn a_reload_neither_mixes_halves_of_a_rule_nor_forgets_a_distrust() {
     rig.set(&format!(
         "~PktFilterStatus.1.1 i 6 @CACert.50 x {root} @CACertTrust.50 i 2 @CACertStatus.50 i 4"
     ));
-    reload(&rig, &daemon, "dst_port = 25", "dst_port = 25\nprotocol = 6");
+    rig.reload(&daemon, "dst_port = 25", "dst_port = 25\nprotocol = 6");
     assert_eq!(rig.get("~TcpUdpDstPort.1.1"), "25");
     assert_eq!(rig.walk("@CACertTrust"), ["root", "untrusted"]);
 
     rig.set("~TcpFlagMask.1.1 x 08 ~TcpFlagValues.1.1 x 08");
-    assert!(reload(&rig, &daemon, "protocol = 6", "protocol = 17").contains("reloaded"));
+    assert!(rig.reload(&daemon, "protocol = 6", "protocol = 17").contains("reloaded"));
     assert_eq!(rig.get("~PktFilterUlp.1.1"), "17");
 }
 
