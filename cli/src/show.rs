@@ -9,7 +9,7 @@ use sheath_daemon::socket::Request;
 use sheath_wire::MacAddr;
 
 use crate::address::Address;
-use crate::table::{Columns, cell, fields, items, table};
+use crate::table::{Columns, cell, fields, items, table, tables};
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -34,7 +34,7 @@ enum Topic {
     Filters,
     /// The addresses that each modem holds, with their origin and time left.
     Cpe,
-    /// CAs, their trust, their days left, and the modems under each; and the modems whose certificates were refused.
+    /// CAs, their trust, their days left, and the modems under each; CRLs and OCSP; and the modems whose certificates were refused.
     Certs {
         /// Print, as PEM, the certificate that this modem last presented.
         #[arg(long, value_name = "MAC")]
@@ -233,6 +233,21 @@ const MULTICAST: Columns = &[
     ("Channels", "/channels"),
     ("SAID", "/said"),
 ];
+const CRLS: Columns = &[
+    ("CRL of", "/issuer"),
+    ("Entries", "/entries"),
+    ("Issued", "/issued"),
+    ("Next update", "/next_update"),
+    ("Verified", "/verified"),
+    ("From", "/url"),
+];
+const CRL_SOURCES: Columns = &[("CRL server", "/url"), ("Current", "/current"), ("Fault", "/fault")];
+const RESPONDER: Columns = &[
+    ("OCSP responder", "/responder/url"),
+    ("Certificates asked about", "/responder/certificates"),
+    ("Questions waiting", "/responder/waiting"),
+    ("Last fault", "/responder/fault"),
+];
 const REFUSED: Columns = &[("Refused modem", "/mac"), ("Reason", "/reason")];
 const DOMAINS: Columns = &[
     ("Domain", "/if_index"),
@@ -302,7 +317,14 @@ fn certs(all: &Value) -> String {
     for ca in authorities.as_array_mut().into_iter().flatten().filter(|ca| ca["key_untrusted"] == true) {
         ca["trust"] = "untrusted key".into();
     }
-    table(&authorities, CERTS) + &others + &refused.unwrap_or_default() + &warnings.collect::<String>()
+    let mut revocation = tables(&all["revocation"], &[("lists", CRLS), ("sources", CRL_SOURCES)]);
+    revocation.extend(Some(fields(&all["revocation"], RESPONDER)).filter(|responder| !responder.is_empty()));
+    let revocation: String = revocation.iter().map(|table| format!("\n{table}")).collect();
+    table(&authorities, CERTS)
+        + &others
+        + &revocation
+        + &refused.unwrap_or_default()
+        + &warnings.collect::<String>()
 }
 
 fn runtime(all: &Value) -> String {

@@ -162,7 +162,6 @@ impl Cmts {
     /// Takes effect at once. Call it before [`Self::resume`].
     pub fn set_source_policy(&mut self, policy: SourcePolicy) {
         if policy != self.services.sources {
-            self.services.tables.set_source_rules(policy.rules.clone());
             self.services.sources = policy;
             self.domains.iter_mut().for_each(|domain| domain.apply_source_policy(&mut self.services));
         }

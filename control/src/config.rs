@@ -122,11 +122,16 @@ pub(crate) enum Eae {
 }
 
 impl PrivacyPolicy {
+    /// `general` is [`Admission::eae`], or what stands in for it.
+    pub(crate) fn eae_policy(&self, general: EaePolicy) -> EaePolicy {
+        if self.eae { EaePolicy::Total } else { general }
+    }
+
     /// `ranging` is `None` for a device that the MAC software has not announced.
     pub(crate) fn eae_for(&self, policy: EaePolicy, mac: MacAddr, ranging: Option<Ranging>) -> Eae {
         let covers =
             |&(base, mask): &(MacAddr, MacAddr)| (base.to_bits() ^ mac.to_bits()) & mask.to_bits() == 0;
-        match (if self.eae { EaePolicy::Total } else { policy }, ranging) {
+        match (self.eae_policy(policy), ranging) {
             (EaePolicy::Off, _) => Eae::Off,
             _ if self.eae_exclude.iter().any(covers) => Eae::Off,
             (EaePolicy::Total, _)

@@ -8,6 +8,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use sheath_snmp::Cell;
 use sheath_wire::MacAddr;
+use sheath_wire::reservation::Reservation;
 
 /// A kind of row. The serialized names and the indices are part of the store's format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -33,6 +34,52 @@ pub(crate) enum Kind {
     BpiMulticastMap,
     /// By ifIndex, SAID and MAC address.
     MulticastMember,
+    /// By its number in [`Setting`].
+    Setting,
+    /// By ifIndex, and its number in [`DomainSetting`].
+    DomainSetting,
+    /// By ID.
+    EaeExclusion,
+    /// By the length of the group's name, the name, and the rule's ID.
+    SourceGroup,
+}
+
+/// The numbers are part of the store's format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Setting {
+    AuthenticationTraps = 1,
+    Suites = 2,
+    /// Whether TLV 43.7 counts.
+    UsesReservations = 3,
+    RevocationMethod = 4,
+    CrlUrl = 5,
+    CrlRefresh = 6,
+    OcspUrl = 7,
+    SignatureBypass = 8,
+    /// Negative where IPv6 shares the other limit.
+    Ipv6Limit = 9,
+}
+
+/// The numbers are part of the store's format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum DomainSetting {
+    Alias = 1,
+    LinkTraps = 2,
+    Eae = 3,
+    VerifiesSources = 4,
+    Enforcement = 5,
+}
+
+impl Setting {
+    pub(crate) fn key(self) -> Key {
+        Kind::Setting.at([self as u32])
+    }
+}
+
+impl DomainSetting {
+    pub(crate) fn key(self, if_index: u32) -> Key {
+        Kind::DomainSetting.at([if_index, self as u32])
+    }
 }
 
 /// A cell's name. The serialized names are part of the store's format.
@@ -65,6 +112,7 @@ pub(crate) enum Field {
     SaType,
     Cipher,
     Authentication,
+    PrefixLen,
 }
 
 /// In a CA's row, present if its distrust covers its key. Release 0.1 ignores a cell of this name, and refuses a new one.
@@ -102,13 +150,24 @@ impl Kind {
         Key { kind: self, index: index.into_iter().collect() }
     }
 
-    pub(crate) fn index_len(self) -> usize {
-        match self {
-            Self::System | Self::SubscriberDefault | Self::Ca => 1,
-            Self::DomainDefault | Self::Filter | Self::TcpUdpFilter | Self::MulticastMap => 2,
+    pub(crate) fn takes(self, index: &[u32]) -> bool {
+        let len = match self {
+            Self::System | Self::SubscriberDefault | Self::Ca | Self::Setting | Self::EaeExclusion => 1,
+            Self::DomainDefault
+            | Self::DomainSetting
+            | Self::Filter
+            | Self::TcpUdpFilter
+            | Self::MulticastMap => 2,
             Self::ModemCertificate | Self::HotList | Self::BpiMulticastMap => 6,
             Self::MulticastMember => 8,
-        }
+            Self::SourceGroup => return group_name(index).is_some(),
+        };
+        index.len() == len
+    }
+
+    /// Whether release 0.1 knows no such row.
+    pub(crate) fn is_setting(self) -> bool {
+        matches!(self, Self::Setting | Self::DomainSetting | Self::EaeExclusion | Self::SourceGroup)
     }
 
     /// A new row, with the MIB's default values.
@@ -135,6 +194,7 @@ impl Kind {
             Self::MulticastMap => {
                 row.with(AddressType, 1).with(SaType, 2).with(Cipher, 1).with(Authentication, 0)
             }
+            Self::EaeExclusion => row.with_bytes(Address, [0; 6]).with_bytes(Mask, [0xff; 6]),
             _ => row,
         }
     }
@@ -144,6 +204,7 @@ impl Kind {
         match self {
             Self::Ca | Self::ModemCertificate => &[Field::Certificate],
             Self::MulticastMap => &[Field::Address, Field::Mask, Field::Said],
+            Self::SourceGroup => &[Field::AddressType, Field::Address],
             _ => &[],
         }
     }
@@ -178,7 +239,11 @@ impl Key {
     pub(crate) fn domain(&self) -> Option<u32> {
         let has_one = matches!(
             self.kind,
-            Kind::DomainDefault | Kind::MulticastMap | Kind::BpiMulticastMap | Kind::MulticastMember
+            Kind::DomainDefault
+                | Kind::DomainSetting
+                | Kind::MulticastMap
+                | Kind::BpiMulticastMap
+                | Kind::MulticastMember
         );
         self.index.first().copied().filter(|_| has_one)
     }
@@ -229,6 +294,17 @@ impl Row {
     pub(crate) fn is_active(&self) -> bool {
         self.number(Field::Status) == ACTIVE
     }
+}
+
+pub(crate) fn truth_number(value: bool) -> i64 {
+    if value { TRUE } else { FALSE }
+}
+
+/// The name in the index of a source group's rule, if that is a valid index.
+pub(crate) fn group_name(index: &[u32]) -> Option<String> {
+    let &[len, ref name @ .., 1..=u32::MAX] = index else { return None };
+    let name: String = name.iter().map(|&part| char::from_u32(part)).collect::<Option<_>>()?;
+    (len as usize + 2 == index.len() && Reservation::is_group_name(&name)).then_some(name)
 }
 
 pub(crate) fn mac_index(mac: MacAddr) -> [u32; 6] {

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use ipnet::IpNet;
 pub use sheath_dataplane::tables::SourceRules;
 
-/// The same in every domain. A change reaches registered modems at once.
+/// The same in every domain, except where SNMP changes it. A change reaches registered modems at once.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SourcePolicy {
@@ -32,4 +33,13 @@ impl Default for SourcePolicy {
         let (rules, groups, query_servers) = Default::default();
         Self { rules, groups, move_after: 20, query_servers, query_rate: 500 }
     }
+}
+
+/// What SNMP has changed of the policy, for one domain.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct SourceOverrides {
+    pub(crate) verify: Option<bool>,
+    pub(crate) groups: Option<Arc<BTreeMap<String, Vec<IpNet>>>>,
+    /// TLV 43.7 has no effect.
+    pub(crate) ignores_reservations: bool,
 }

@@ -158,6 +158,11 @@ pub struct ModemStatus {
     pub(crate) since: Millis,
     #[serde(skip)]
     pub(crate) is_registered: bool,
+    #[serde(skip)]
+    pub(crate) registered_at: Option<Millis>,
+    /// When its addresses were last reset, or 0.
+    #[serde(skip)]
+    pub(crate) last_reset: Millis,
 }
 
 /// How a modem's configuration file was signed.

@@ -22,6 +22,8 @@ pub(crate) enum Tuning {
     AuthLifetime(MacAddr, u32),
     TekLifetime(Said, u32),
     MaxAddresses(MacAddr, u16),
+    MaxIpv4(MacAddr, u16),
+    MaxIpv6(MacAddr, u16),
     Active(MacAddr, bool),
     Learnable(MacAddr, bool),
     Group(MacAddr, usize, GroupId),

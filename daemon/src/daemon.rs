@@ -14,6 +14,7 @@ use sheath_control::Cmts;
 use sheath_control::certs::TrustStore;
 use sheath_control::provisioning::{Manager, Store};
 use sheath_control::restart::{self, Run};
+use sheath_control::status::PortState;
 use sheath_dataplane::tables::{self, Layout};
 use sheath_dataplane::worker::Lane;
 use sheath_snmp::{Contexts, Mib};
@@ -22,6 +23,7 @@ use crate::config::{Fixed, Settings};
 use crate::core::Core;
 use crate::events::EventLog;
 use crate::failure::Failure;
+use crate::fetcher::Fetcher;
 use crate::health::Health;
 use crate::host::{self, Cores};
 use crate::http;
@@ -29,11 +31,14 @@ use crate::jobs::{Job, Jobs};
 use crate::lease_query::Querier;
 use crate::port_health::PortHealth;
 use crate::ports::Ports;
-use crate::snmp::{Endpoint, Response};
+use crate::snmp::{self, Endpoint, Response};
 use crate::socket::{self, Request, Server};
+use crate::syslog::Syslog;
 use crate::workers::{self, Workers};
 
 const QUEUED_JOBS: usize = 64;
+/// How often the control plane is told of the links.
+const LINK_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The CMTS as the default context, with any others beside it.
 struct Served<'a>(&'a mut Manager, Option<&'a mut dyn Contexts>);
@@ -52,6 +57,11 @@ pub struct Daemon {
     next_event: u64,
     workers: Workers,
     pub(crate) querier: Querier,
+    fetcher: Fetcher,
+    pub(crate) syslog: Syslog,
+    /// By the domain's place.
+    if_indexes: Vec<u32>,
+    next_link_reading: Instant,
     jobs: (SyncSender<Job>, Receiver<Job>),
     pub(crate) snmp: Option<Endpoint<Job>>,
     pub(crate) metrics: Option<SocketAddr>,
@@ -76,6 +86,8 @@ impl Daemon {
             provisions,
             admission,
             sources,
+            extras,
+            syslog,
             snmp,
             reeder_targets,
             ..
@@ -110,14 +122,13 @@ impl Daemon {
         let mut manager = Manager::new(cmts, store);
         let sides =
             devices.iter().map(|own| [&own.network, &own.cable].map(|device| device.name().into())).collect();
+        let if_indexes = provisions.config.domains.iter().map(|domain| domain.if_index).collect();
         let mut querier = Querier::default();
         querier.follow(&sources, || Ok(()))?;
         for (domain, devices) in provisions.config.domains.iter().zip(devices) {
             manager.cmts.set_service_group(domain.if_index, devices.group).map_err(Failure::usage)?;
         }
-        manager.cmts.set_admission(admission);
-        manager.cmts.set_source_policy(sources);
-        manager.load(provisions).map_err(|cause| {
+        manager.load_all(provisions, admission, sources, extras).map_err(|cause| {
             Failure::Failed(format!(
                 "the configuration and the stored changes cannot be put into force: {cause}"
             ))
@@ -163,6 +174,10 @@ impl Daemon {
             _server: server,
             workers,
             querier,
+            fetcher: Fetcher::new(),
+            syslog: Syslog::new(&syslog),
+            if_indexes,
+            next_link_reading: origin,
             jobs,
             snmp,
             metrics,
@@ -211,14 +226,11 @@ impl Daemon {
     pub fn turn(&mut self, patience: Duration, contexts: Option<&mut dyn Contexts>) -> Result<(), Failure> {
         let busy = self.core.manager.cmts.poll(host::now(self.core.origin));
         self.querier.turn(&mut self.core.manager.cmts);
+        self.fetcher.turn(&mut self.core.manager.cmts);
         if let Some(log) = &self.events {
             log.append(self.core.manager.cmts.take_events());
         }
-        if let Some(snmp) = &mut self.snmp {
-            let clock = snmp.clock();
-            self.core.manager.notify_refusals(&mut snmp.agent, clock);
-            snmp.send_notifications();
-        }
+        self.announce();
         let job = if busy || patience.is_zero() {
             self.jobs.1.try_recv().ok()
         } else {
@@ -240,6 +252,33 @@ impl Daemon {
             _ => {}
         }
         self.core.health.check(&self.core.manager.cmts);
+        self.follow_links()?;
         self.workers.check()
+    }
+
+    /// Passes the DOCSIS events on to syslog and SNMP.
+    fn announce(&mut self) {
+        let (manager, clock) = (&mut self.core.manager, snmp::clock(self.core.origin));
+        let notices = manager.cmts.take_notices();
+        notices.iter().for_each(|notice| self.syslog.send(clock, manager.name(), notice));
+        if let Some(snmp) = &mut self.snmp {
+            manager.notify(&mut snmp.agent, clock, &notices);
+            snmp.send_notifications();
+        }
+    }
+
+    fn follow_links(&mut self) -> Result<(), Failure> {
+        let now = Instant::now();
+        if now < self.next_link_reading {
+            return Ok(());
+        }
+        self.next_link_reading = now + LINK_INTERVAL;
+        for (place, &if_index) in self.if_indexes.iter().enumerate() {
+            let [network, cable] = self.core.health.links(place);
+            let ports =
+                PortState { cable_is_up: cable.is_up, network_is_up: network.is_up, mbps: cable.mbps };
+            self.core.manager.cmts.set_ports(if_index, ports).map_err(Failure::failed)?;
+        }
+        Ok(())
     }
 }

@@ -10,6 +10,7 @@ mod daemon;
 mod diagnosis;
 mod events;
 mod failure;
+mod fetcher;
 pub mod files;
 mod health;
 pub mod host;
@@ -25,6 +26,7 @@ mod rehearsal;
 mod run;
 pub mod snmp;
 pub mod socket;
+mod syslog;
 mod workers;
 
 pub use daemon::{Daemon, open_store};

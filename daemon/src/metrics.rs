@@ -7,6 +7,7 @@ use prometheus::{CounterVec, GaugeVec, Opts, Registry, TextEncoder};
 use sheath_control::certs::{Source, Trust};
 use sheath_control::channels::GroupStatus;
 use sheath_control::restart::KeyStateStatus;
+use sheath_control::revocation;
 use sheath_control::status::{AuthorityStatus, DomainStatus, ModemStatus, State};
 use sheath_dataplane::{Direction, DropReason, Stage};
 
@@ -23,6 +24,7 @@ struct Readings {
     domains: Vec<DomainStatus>,
     states: BTreeMap<State, usize>,
     authorities: Vec<AuthorityStatus>,
+    revocation: revocation::Status,
     modems: Vec<ModemStatus>,
     /// Each lane's domain, direction and core, and whether it is stalled.
     lanes: Vec<(usize, Direction, usize, bool)>,
@@ -77,6 +79,7 @@ impl Readings {
             domains: cmts.domains().collect(),
             groups: cmts.service_groups().collect(),
             states: cmts.state_totals(),
+            revocation: cmts.revocation(),
             // Anyone can present a CA, so one that nothing rests on gets no series.
             authorities: cmts
                 .authorities()
@@ -115,6 +118,7 @@ impl Readings {
         self.write_traffic(page)?;
         self.write_machine(page)?;
         self.write_channels(page)?;
+        self.write_revocation(page)?;
         self.write_modems(page)
     }
 
@@ -263,6 +267,62 @@ impl Readings {
             ["domain", "direction"],
             relayed,
         )
+    }
+
+    fn write_revocation(&self, page: &Page) -> prometheus::Result<()> {
+        let revocation::Status {
+            sources,
+            responder,
+            crl_fetches,
+            ocsp_fetches,
+            unchecked,
+            revoked_modems,
+            ..
+        } = &self.revocation;
+        let fetches =
+            [("crl", crl_fetches), ("ocsp", ocsp_fetches)].into_iter().flat_map(|(method, outcomes)| {
+                outcomes.iter().map(move |(outcome, &count)| {
+                    (
+                        [method.into(), serde_json::json!(outcome).as_str().unwrap_or_default().into()],
+                        count as f64,
+                    )
+                })
+            });
+        page.add(
+            "revocation_fetches_total",
+            "CRLs and OCSP answers asked for, by what came of it.",
+            ["method", "outcome"],
+            fetches,
+        )?;
+        let failing = sources.iter().filter(|source| source.fault.is_some()).count();
+        let ocsp_is_failing = responder.as_ref().is_some_and(|responder| responder.fault.is_some());
+        let failing = [(["crl".into()], failing as f64), (["ocsp".into()], ocsp_is_failing.into())];
+        page.add(
+            "revocation_failing",
+            "Servers whose last answer was missing or not believed.",
+            ["method"],
+            failing,
+        )?;
+        let oldest = sources.iter().map(|source| source.last_update).min().flatten().unwrap_or(0);
+        let totals = [
+            (
+                "crl_last_update_timestamp_seconds",
+                "When the URL that has been silent longest last gave a CRL, or 0.",
+                oldest as f64,
+            ),
+            (
+                "ocsp_waiting",
+                "Certificates that the responder is yet to be asked about.",
+                responder.as_ref().map_or(0, |own| own.waiting) as f64,
+            ),
+            (
+                "revocation_unchecked_total",
+                "Certificates accepted while a URL had yet to give a CRL.",
+                *unchecked as f64,
+            ),
+            ("revoked_modems_total", "Modems that lost their keys to a revocation.", *revoked_modems as f64),
+        ];
+        totals.into_iter().try_for_each(|(name, help, value)| page.add(name, help, [], [([], value)]))
     }
 
     fn write_modems(&self, page: &Page) -> prometheus::Result<()> {

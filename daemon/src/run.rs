@@ -13,6 +13,7 @@ use crate::daemon::{Daemon, open_store};
 use crate::failure::Failure;
 use crate::files::print;
 use crate::host::{self, Cores};
+use crate::syslog::Syslog;
 use crate::{health, ports};
 
 /// Workers make no system call, so they cannot wake the control thread. It looks this often.
@@ -82,10 +83,13 @@ fn reload(daemon: &mut Daemon, path: &Path, running: &Unchangeable) {
 fn apply(daemon: &mut Daemon, settings: Settings, running: &Unchangeable) -> Result<(), Failure> {
     let needs_restart = Unchangeable::of(&settings) != *running;
     daemon.querier.follow(&settings.sources, || {
-        daemon.core.manager.load(settings.provisions).map_err(Failure::failed)
+        daemon
+            .core
+            .manager
+            .load_all(settings.provisions, settings.admission, settings.sources.clone(), settings.extras)
+            .map_err(Failure::failed)
     })?;
-    daemon.core.manager.cmts.set_admission(settings.admission);
-    daemon.core.manager.cmts.set_source_policy(settings.sources);
+    daemon.syslog = Syslog::new(&settings.syslog);
     if let Some(snmp) = &mut daemon.snmp {
         // With the table gone, the sockets stay open and nobody is answered.
         snmp.agent

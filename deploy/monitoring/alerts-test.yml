@@ -21,6 +21,8 @@ tests:
       - { series: 'sheath_port_losses_total{port="b"}', values: "7x20" }
       - { series: 'up{job="sheath",instance="a"}', values: "0x20" }
       - { series: 'up{job="sheath",instance="b"}', values: "1x20" }
+      - { series: 'sheath_revocation_failing{method="crl"}', values: "1x20" }
+      - { series: 'sheath_revocation_failing{method="ocsp"}', values: "0x20" }
     promql_expr_test:
       - expr: sum without (__name__, alertstate, severity, job) (ALERTS{alertstate="firing"})
         eval_time: 15m
@@ -32,3 +34,4 @@ tests:
           - { labels: '{alertname="SheathDrops",domain="1"}', value: 1 }
           - { labels: '{alertname="SheathPortLosses",port="a"}', value: 1 }
           - { labels: '{alertname="SheathUnreachable",instance="a"}', value: 1 }
+          - { labels: '{alertname="SheathRevocationFailing",method="crl"}', value: 1 }

@@ -44,3 +44,10 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Sheath is down, or its control thread is stalled"
+      # Modems are let through meanwhile, so nothing else will show it.
+      - alert: SheathRevocationFailing
+        expr: sheath_revocation_failing > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Revocations cannot be learned by {{ $labels.method }}; see sheath show certs"

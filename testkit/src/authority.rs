@@ -18,10 +18,11 @@ unique_subject = no
 1.2.3.4 = critical, DER:0500
 [responder]
 extendedKeyUsage = OCSPSigning
-[lister]
-keyUsage = cRLSign
 [server]
 extendedKeyUsage = serverAuth
+[signposted]
+authorityInfoAccess = OCSP;URI:http://127.0.0.1:8099/ocsp, caIssuers;URI:http://127.0.0.1:8099/ca
+crlDistributionPoints = URI:http://127.0.0.1:8099/crl
 ";
 
 /// The folder holds `ca.pem` and `ca.key`.
@@ -68,7 +69,8 @@ impl Authority {
         self.read("response")
     }
 
-    /// Issues `name.pem` for the PEM `key`, and returns it. `usage` is `responder`, `lister` or `server`.
+    /// Issues `name.pem` for the PEM `key`, and returns it. `usage` is `responder`, `server`, or `signposted` for one
+    /// that names a CRL and a responder at 127.0.0.1:8099.
     pub fn delegate(&self, name: &str, usage: &str, key: &[u8]) -> Vec<u8> {
         self.write(&format!("{name}.key"), key);
         self.run(&format!("req -new -key {name}.key -subj /CN={name} -out asked"));
@@ -82,7 +84,7 @@ impl Authority {
         std::fs::write(self.0.path().join(name), bytes).expect("the folder is writable");
     }
 
-    fn read(&self, name: &str) -> Vec<u8> {
+    pub fn read(&self, name: &str) -> Vec<u8> {
         std::fs::read(self.0.path().join(name)).expect("openssl wrote it")
     }
 

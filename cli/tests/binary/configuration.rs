@@ -24,6 +24,11 @@ fn a_mistake_names_the_file_the_line_and_the_key() {
         ("depi_id = 4097\n", "", ":13: domain[0].cable.depi_id: give either `depi_id` or"),
         ("02:00:00:00:00:01", "02:00:00:00:01", ":8: domain[0].mac: \"02:00:00:00:01\" is not a MAC address"),
         ("02:00:00:00:00:01", "03:00:00:00:00:01", ":8: domain[0].mac: it must be a unicast address"),
+        (
+            "if_index = 1",
+            &format!("if_index = 1\nalias = \"{}\"", "x".repeat(65)),
+            ":8: domain[0].alias: it is longer than 64",
+        ),
         ("192.0.2.2", "192.0.2.256", ":17: domain[0].cable.remote_ip: invalid IP"),
         ("net_af_packet1", "net_af_packet0", ":14: domain[0].cable.device: another port has this device"),
     ];
@@ -51,6 +56,23 @@ fn a_mistake_names_the_file_the_line_and_the_key() {
         (
             "[[domain.multicast]]\nsaid = 9000\ngroups = [\"10.0.0.0/8\"]".into(),
             ":22: domain[0].multicast[0].groups[0]: 10.0.0.0 and its mask",
+        ),
+        (
+            "[privacy.revocation]\ncrl_urls = [\"http://a/\",\n\"ldap://b/\"]".into(),
+            ":22: privacy.revocation.crl_urls[1]: it must start with http://",
+        ),
+        (
+            "[privacy.revocation]\nocsp_url = \"http://a:b@c/\"".into(),
+            ":21: privacy.revocation.ocsp_url: it may not hold a user",
+        ),
+        (
+            "[privacy.revocation]\ncrl_refresh = 0".into(),
+            ":21: privacy.revocation.crl_refresh: 0 is outside 1 to 524160",
+        ),
+        ("[snmp]\nobject_id = \"3.1\"".into(), ":21: snmp.object_id: \"3.1\" is not a numeric OID"),
+        (
+            "[syslog]\nservers = [\"127.0.0.1:0\"]".into(),
+            ":21: syslog.servers: each needs an address and a port",
         ),
         (rule("").repeat(2), ":26: submgt.filter[1].index: group 1 already has a rule 5"),
         (rule("dst_port = 65537"), ":23: submgt.filter[0].dst_port: 65537 is outside 0 to 65535"),

@@ -33,11 +33,12 @@ use signing::Signer;
 
 use crate::certs::Issuers;
 use crate::channels::{Edit, GroupStatus, ServiceGroup};
-use crate::config::{DomainConfig, MulticastRow, PrivacyPolicy};
+use crate::config::{DomainConfig, EaePolicy, MulticastRow, PrivacyPolicy};
 use crate::event::{Cause, Kind};
 use crate::records::{Clock, Record, Subject};
 use crate::services::Services;
-use crate::status::{DomainCounters, DomainStatus, ModemStatus, PortState, State};
+use crate::sources::SourceOverrides;
+use crate::status::{Condition, DomainCounters, DomainStatus, ModemStatus, PortState, State};
 use crate::tuning::Tuning;
 use crate::{Error, Placement};
 
@@ -174,6 +175,10 @@ impl Domain {
         self.parts.link.set_ports(services, ports);
     }
 
+    pub(crate) fn condition(&self) -> Condition {
+        self.parts.link.ports().0.condition(self.parts.link.next_hop())
+    }
+
     pub(crate) fn group(&self) -> &ServiceGroup {
         self.parts.link.sessions.group()
     }
@@ -236,6 +241,21 @@ impl Domain {
         });
     }
 
+    pub(crate) fn override_sources(&mut self, services: &mut Services, overrides: SourceOverrides) {
+        if overrides != self.parts.subscribers.overrides {
+            self.parts.subscribers.overrides = overrides;
+            self.apply_source_policy(services);
+        }
+    }
+
+    pub(crate) fn verifies_sources(&self, services: &Services) -> bool {
+        self.parts.subscribers.verifies(services)
+    }
+
+    pub(crate) fn override_eae(&mut self, policy: Option<EaePolicy>) {
+        self.parts.privacy.eae_override = policy;
+    }
+
     pub(crate) fn handle_lease_answer(&mut self, services: &mut Services, answer: &Answer) {
         self.parts.apply_sightings(services);
         self.operate(services, |parts, services| {
@@ -251,6 +271,8 @@ impl Domain {
                 Tuning::AuthLifetime(mac, seconds) => privacy.set_auth_lifetime(mac, Some(seconds)),
                 Tuning::TekLifetime(said, seconds) => privacy.set_tek_lifetime(said, seconds),
                 Tuning::MaxAddresses(mac, limit) => subscribers.set_limit(mac, limit),
+                Tuning::MaxIpv4(mac, limit) => subscribers.set_limits(mac, Some(limit), None),
+                Tuning::MaxIpv6(mac, limit) => subscribers.set_limits(mac, None, Some(limit)),
                 Tuning::Active(mac, active) => subscribers.edit_policy(mac, |policy| policy.active = active),
                 Tuning::Learnable(mac, learnable) => {
                     subscribers.edit_policy(mac, |policy| policy.learnable = learnable)

@@ -139,7 +139,7 @@ impl Parts {
     }
 
     pub(super) fn eae(&self, services: &Services, mac: MacAddr, ranging: Option<Ranging>) -> Eae {
-        self.privacy.policy.eae_for(services.admission.eae, mac, ranging)
+        self.privacy.policy.eae_for(self.privacy.eae_policy(services), mac, ranging)
     }
 
     /// A new device, with the default SAID.
@@ -366,7 +366,7 @@ impl Parts {
         self.subscribers.vacate(services, mac);
         self.subscribers.apply_settings(services, mac, &settings);
         self.privacy.set_auth_lifetime(mac, None);
-        self.roster.register(mac, settings, reservation);
+        self.roster.register(mac, settings, reservation, services.now.millis);
         if self.roster.modem(mac).is_some_and(|modem| modem.in_service) {
             self.subscribers.provision(services, &self.roster, mac);
         }

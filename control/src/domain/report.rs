@@ -67,6 +67,8 @@ pub(super) fn describe(parts: &Parts, modem: &Modem, services: &Services) -> Opt
         timers: device.settings.timers,
         docsis_1_0: device.settings.docsis_1_0,
         since: modem.since,
+        registered_at: modem.registered_at,
+        last_reset: holdings.last_reset,
         is_registered: device.stage == Stage::Registered,
     })
 }

@@ -45,6 +45,8 @@ pub(super) struct Modem {
     pub(super) in_service: bool,
     /// When it took its SID.
     pub(super) since: Millis,
+    /// `None` if that was before the daemon started, or has not happened.
+    pub(super) registered_at: Option<Millis>,
     /// The SID's counters when the modem took it.
     baseline: [ModemTotals; 2],
     /// What it had counted on its earlier primary SIDs.
@@ -111,6 +113,11 @@ impl Roster {
         self.modem(*self.saids.get(&said)?)
     }
 
+    /// What TLV 43.7 of a modem's registration said.
+    pub(crate) fn reservation(&self, mac: MacAddr) -> Option<&Reservation> {
+        self.modem(mac).map(|modem| &modem.device.reservation)
+    }
+
     pub(crate) fn first_modem(&self, from: MacAddr) -> Option<MacAddr> {
         self.modems.range(from..).next().map(|(&mac, _)| mac)
     }
@@ -159,6 +166,7 @@ impl Roster {
         self.sids.extend(device.sids.iter().map(|&sid| (sid, mac)));
         self.saids.insert(device.said, mac);
         let modem = Modem {
+            registered_at: (device.stage == Stage::Registered).then_some(now),
             device,
             status_index,
             in_service: false,
@@ -247,10 +255,20 @@ impl Roster {
         })
     }
 
-    pub(super) fn register(&mut self, mac: MacAddr, settings: Settings, reservation: Reservation) {
+    pub(super) fn register(
+        &mut self,
+        mac: MacAddr,
+        settings: Settings,
+        reservation: Reservation,
+        now: Millis,
+    ) {
         let Some(modem) = self.modems.get_mut(&mac) else { return };
-        modem.device.reservation = reservation;
+        (modem.device.reservation, modem.registered_at) = (reservation, Some(now));
         (modem.device.stage, modem.device.settings, modem.refusal) = (Stage::Registered, settings, None);
+    }
+
+    pub(super) fn note_restored(&mut self, mac: MacAddr) {
+        self.modems.entry(mac).and_modify(|modem| modem.registered_at = None);
     }
 
     pub(super) fn note_file(&mut self, mac: MacAddr, file: Option<FileStatus>, max_frame: Option<u16>) {

@@ -216,6 +216,7 @@ fn restore_modem(
     }
     let has_keys = parts.privacy.restore_modem(services, &device, saved, issuers, clock);
     parts.roster.insert(services, device, Some(saved.status_index));
+    parts.roster.note_restored(mac);
     if has_keys {
         if saved.in_service {
             parts.roster.enter_service(mac, services.now.millis);

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use sheath_dataplane::{DropReason, Totals};
-use sheath_snmp::values::{counter, gauge, ticks, truth};
+use sheath_snmp::values::{counter, ticks, truth};
 use sheath_wire::{MAX_FRAME, MacAddr, Sid, l2tp};
 
 use super::*;
@@ -12,6 +12,9 @@ use crate::status::{DomainStatus, State};
 
 const DOCS_IF_CMTS: [u32; 10] = [1, 3, 6, 1, 2, 1, 10, 127, 1, 3];
 const DOCS_CABLE_MAC_LAYER: i32 = 127;
+const IF_X_ENTRY: [u32; 10] = [1, 3, 6, 1, 2, 1, 31, 1, 1, 1];
+/// RFC 4546 stops at 3. This is the number by which pollers know to read DOCS-IF3-MIB.
+const DOCSIS_3_0: i32 = 4;
 const UP: i32 = 1;
 /// Drops that mean a damaged frame. The others are discards.
 const ERRORS: [DropReason; 11] = {
@@ -34,6 +37,27 @@ const ERRORS: [DropReason; 11] = {
 pub(super) fn register(registry: &mut Registry) {
     interface_tables(registry);
     modem_tables(registry);
+    live(registry, &[1, 3, 6, 1, 2, 1, 10, 127, 1, 1, 5], None, |_, _| integer(DOCSIS_3_0));
+    live(registry, &[1, 3, 6, 1, 2, 1, 31, 1, 5], None, |_, _| ticks(0));
+    domain_setting(
+        registry,
+        (&IF_X_ENTRY, 14),
+        (DomainSetting::LinkTraps, Syntax::TRUTH),
+        |manager, domain| truth(manager.is_on(&DomainSetting::LinkTraps.key(domain.if_index()))),
+    );
+    domain_setting(
+        registry,
+        (&IF_X_ENTRY, 18),
+        (DomainSetting::Alias, Syntax::Octets(0, 64)),
+        |manager, domain| {
+            octets(
+                manager
+                    .row(&DomainSetting::Alias.key(domain.if_index()))
+                    .unwrap_or_default()
+                    .bytes(Field::Value),
+            )
+        },
+    );
 }
 
 /// Each MAC domain is one interface. In is upstream, and out is downstream.
@@ -84,7 +108,7 @@ fn interface_tables(registry: &mut Registry) {
         ],
     );
     registry.table(
-        &[1, 3, 6, 1, 2, 1, 31, 1, 1, 1],
+        &IF_X_ENTRY,
         rows(),
         [
             (1, name()),

@@ -1,22 +1,27 @@
 //! The CMTS's MIB objects. Each table is declared once, with its columns in the MIB's order.
 
 mod certificates;
+mod if3;
 mod interfaces;
 mod multicast;
 mod notices;
 mod privacy;
+mod security;
 mod set;
 mod submgt;
+mod submgt3;
+mod system;
 
-use sheath_snmp::values::{integer, octets};
-use sheath_snmp::{Env, Failure, Mib, Rows, Syntax, Value, VarBind, standard};
+use ipnet::IpNet;
+use sheath_snmp::values::{gauge, integer, octets};
+use sheath_snmp::{Env, Failure, Mib, Rows, Syntax, Value, VarBind};
 use sheath_wire::bpkm::Fault;
 use sheath_wire::mib::{self, Module};
 
 use crate::domain::Domain;
 use crate::provisioning::Manager;
-use crate::rows::{Field, Kind, Row};
-use crate::status::ModemStatus;
+use crate::rows::{DomainSetting, Field, Kind, Row, Setting};
+use crate::status::{AddressStatus, ModemStatus};
 
 type Registry = sheath_snmp::Registry<Manager, Write>;
 type Column<R> = sheath_snmp::Column<R, Write>;
@@ -26,6 +31,9 @@ const POSITIVE: (u32, u32) = (1, i32::MAX as u32);
 const BYTE: (u32, u32) = (0, 255);
 const MAC: [(u32, u32); 6] = [BYTE; 6];
 const SAID: (u32, u32) = (1, 16_383);
+const UNSIGNED: (u32, u32) = (1, u32::MAX);
+/// The DateAndTime of what has never happened.
+const NO_DATE: [u8; 8] = [0, 0, 1, 1, 0, 0, 0, 0];
 
 /// What a write to a column means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,6 +49,11 @@ pub(crate) enum Write {
     TekLifetime,
     TekReset,
     MaxCpeIp,
+    MaxCpeIpv4,
+    MaxCpeIpv6,
+    /// The default limit, for IPv4 alone.
+    Ipv4Default,
+    SerialNumber,
     CpeActive,
     CpeLearnable,
     CpeReset,
@@ -55,15 +68,12 @@ thread_local! {
 
 fn registry() -> Registry {
     let mut registry = Registry::default();
-    standard::register(
-        &mut registry,
-        format!("Sheath {}, the privacy and filter dataplane of a DOCSIS CMTS", env!("CARGO_PKG_VERSION")),
-    );
-    (4..=6).for_each(|number| {
-        scalar(&mut registry, &standard::SYSTEM, Kind::System, number, Syntax::Octets(0, 255))
-    });
+    system::register(&mut registry);
     interfaces::register(&mut registry);
+    if3::register(&mut registry);
+    security::register(&mut registry);
     submgt::register(&mut registry);
+    submgt3::register(&mut registry);
     for module in Module::ALL {
         privacy::register(&mut registry, module);
         multicast::register(&mut registry, module);
@@ -115,6 +125,41 @@ fn scalar(registry: &mut Registry, group: &[u32], kind: Kind, number: u32, synta
     );
 }
 
+/// An OID under CableLabs' DOCSIS project.
+fn docsis(rest: &[u32]) -> Vec<u32> {
+    [&[1, 3, 6, 1, 4, 1, 4491, 2, 1], rest].concat()
+}
+
+/// A scalar that `value` reads from the live state, and that is written as `write` says, if at all.
+fn live(
+    registry: &mut Registry,
+    oid: &[u32],
+    write: Option<(Syntax, Write)>,
+    value: impl Fn(&Manager, Env<'_>) -> Value + 'static,
+) {
+    let (&number, group) = oid.split_last().expect("an OID is not empty");
+    let column = write
+        .into_iter()
+        .fold(read(Value::clone), |column, (syntax, target)| column.writable(syntax, target));
+    registry.table(group, Rows::single(0, value), [(number, column)]);
+}
+
+/// How a setting is written.
+fn as_setting(setting: Setting, syntax: Syntax) -> Option<(Syntax, Write)> {
+    Some((syntax, Write::Default(Kind::Setting, setting as u32)))
+}
+
+/// A column of a table by ifIndex that is one of the domain's settings.
+fn domain_setting(
+    registry: &mut Registry,
+    (entry, number): (&[u32], u32),
+    (setting, syntax): (DomainSetting, Syntax),
+    value: fn(&Manager, &Domain) -> Value,
+) {
+    let column = read(Value::clone).writable(syntax, Write::Default(Kind::DomainSetting, setting as u32));
+    registry.table(entry, domains(value), [(number, column)]);
+}
+
 /// The provisioned rows of a kind.
 fn provisioned<const N: usize>(kind: Kind, bounds: [(u32, u32); N]) -> Rows<Manager, Row, N> {
     Rows::new(
@@ -158,15 +203,38 @@ fn domains<R: 'static>(fetch: impl Fn(&Manager, &Domain) -> R + 'static) -> Rows
 
 /// One row for each modem, by docsIfCmtsCmStatusIndex.
 fn modems() -> Rows<Manager, ModemStatus, 1> {
-    let first = |manager: &Manager, [from]: [u32; 1]| {
-        manager.cmts.services.directory.modems.range(from..).next().map(|(&index, _)| [index])
-    };
-    Rows::new([POSITIVE], first, |manager, _, [index]| modem_at(manager, index))
+    Rows::new([POSITIVE], first_modem, |manager, _, [index]| modem_at(manager, index))
+}
+
+fn first_modem(manager: &Manager, [from]: [u32; 1]) -> Option<[u32; 1]> {
+    manager.cmts.services.directory.modems.range(from..).next().map(|(&index, _)| [index])
 }
 
 fn modem_at(manager: &Manager, index: u32) -> Option<ModemStatus> {
     let &(domain, mac) = manager.cmts.services.directory.modems.get(&index)?;
     manager.cmts.domains[domain].modem_status(&manager.cmts.services, mac)
+}
+
+/// One row for each address that a modem holds, by the modem's index and the address's slot.
+fn addresses(last_slot: u32) -> Rows<Manager, AddressStatus, 2> {
+    let first = |manager: &Manager, [from, slot]: [u32; 2]| {
+        manager.cmts.services.directory.with_addresses.range(from..).find_map(|&index| {
+            let slots = modem_at(manager, index)?.addresses.into_iter().map(|row| [index, row.slot.into()]);
+            slots.into_iter().find(|found| *found >= [from, slot])
+        })
+    };
+    Rows::new([POSITIVE, (1, last_slot)], first, |manager, _, [index, slot]| {
+        modem_at(manager, index)?.addresses.into_iter().find(|row| slot == u32::from(row.slot))
+    })
+}
+
+/// An InetAddressType, an InetAddress and an InetAddressPrefixLength.
+fn prefix_columns<R: 'static>(net: fn(&R) -> IpNet) -> [Column<R>; 3] {
+    [
+        read(move |row| integer(mib::inet_address(net(row).addr()).0)),
+        read(move |row| octets(mib::inet_address(net(row).addr()).1)),
+        read(move |row| gauge(net(row).prefix_len())),
+    ]
 }
 
 fn error_code(fault: &Option<Fault>, named: &[u8]) -> Value {

@@ -10,7 +10,7 @@ use super::Write;
 use super::multicast::BPI_SIDS;
 use crate::AuthReset;
 use crate::certs::Certificate;
-use crate::provisioning::{Error, Manager, check_root_is_fixed, convert};
+use crate::provisioning::{Error, Manager, check_root_is_fixed, convert, settings};
 use crate::rows::*;
 use crate::tuning::Tuning;
 
@@ -37,19 +37,30 @@ impl RowWrites {
 pub(super) fn apply(manager: &mut Manager, assignments: Vec<Assignment<Write>>) -> Result<(), Failure> {
     let (mut rows, mut tunings, mut stated) =
         (BTreeMap::<Key, RowWrites>::new(), Vec::new(), BTreeMap::new());
+    let (mut edits, mut locks) = (Edits::new(), false);
     for write in assignments {
         let fail = |status| Failure(status, write.position);
         let (key, field) = match write.target {
             Write::Cell(kind, field) | Write::Frozen(kind, field) => (kind.at(write.index.clone()), field),
             _ if !write.row_exists => return Err(fail(Status::NoCreation)),
-            Write::Default(Kind::DomainDefault, number) => {
-                (Kind::DomainDefault.at([write.index[0], number]), Field::Value)
+            Write::Default(kind @ (Kind::DomainDefault | Kind::DomainSetting), number) => {
+                (kind.at([write.index[0], number]), Field::Value)
             }
+            Write::Ipv4Default => {
+                edits.extend(ipv6_default_as_it_is(manager, write.cell.number()));
+                (Kind::SubscriberDefault.at([2]), Field::Value)
+            }
+            Write::SerialNumber if write.cell.number() == i64::from(manager.serial_number) => {
+                locks = true;
+                continue;
+            }
+            Write::SerialNumber => return Err(fail(Status::InconsistentValue)),
             Write::Default(kind, number) => (kind.at([number]), Field::Value),
             _ => {
                 // Two modules may name the same thing, and must then agree.
+                let target = if write.target == Write::MaxCpeIpv4 { Write::MaxCpeIp } else { write.target };
                 if stated
-                    .insert((write.target, write.index.clone()), write.cell.clone())
+                    .insert((target, write.index.clone()), write.cell.clone())
                     .is_some_and(|other| other != write.cell)
                 {
                     return Err(fail(Status::InconsistentValue));
@@ -58,7 +69,7 @@ pub(super) fn apply(manager: &mut Manager, assignments: Vec<Assignment<Write>>) 
                 continue;
             }
         };
-        check_value(field, &write.cell).map_err(fail)?;
+        check_value(&key, field, &write.cell).map_err(fail)?;
         if key.domain().is_some_and(|if_index| manager.cmts.domain(if_index).is_none()) {
             return Err(fail(Status::NoCreation));
         }
@@ -70,7 +81,6 @@ pub(super) fn apply(manager: &mut Manager, assignments: Vec<Assignment<Write>>) 
         row.frozen.extend(matches!(write.target, Write::Frozen(..)).then_some(field));
     }
 
-    let mut edits = Edits::new();
     for (key, writes) in &rows {
         let row = edit_row(manager, key, writes, &edits)?;
         if key.kind == Kind::Filter && row.is_none() {
@@ -80,12 +90,25 @@ pub(super) fn apply(manager: &mut Manager, assignments: Vec<Assignment<Write>>) 
     }
     tunings.sort_unstable();
     tunings.dedup();
-    manager.change(edits, tunings).map_err(|error| refusal(&rows, &error))
+    manager.change(edits, tunings).map_err(|error| refusal(&rows, &error))?;
+    manager.serial_number = (manager.serial_number + u32::from(locks)) & i32::MAX as u32;
+    Ok(())
+}
+
+/// Where both families share the default limit, a new one for IPv4 alone gives IPv6 the old as its own.
+fn ipv6_default_as_it_is(manager: &Manager, ipv4: i64) -> Option<(Key, Option<Row>)> {
+    let defaults = &manager.cmts.services.subscribers;
+    let shared =
+        Some(i64::from(defaults.max_cpe_ip)).filter(|&old| old != ipv4 && defaults.max_cpe_ipv6.is_none())?;
+    Some((Setting::Ipv6Limit.key(), Some(Row::scalar(Cell::Number(shared)))))
 }
 
 /// What is wrong with a value whatever else is set.
-fn check_value(field: Field, cell: &Cell) -> Result<(), Status> {
+fn check_value(key: &Key, field: Field, cell: &Cell) -> Result<(), Status> {
     let is_valid = match field {
+        _ if key.kind.is_setting() => settings::check_scalar(key, cell)
+            .inspect_err(|cause| tracing::warn!("refused an SNMP SET: {key}: {cause}"))
+            .is_ok(),
         Field::SrcMask | Field::DstMask | Field::Mask => convert::masked(&[], cell.bytes()).is_ok(),
         Field::Certificate => Certificate::parse(cell.bytes()).is_ok(),
         Field::FlagValues | Field::FlagMask => cell.bytes().iter().all(|bits| bits & 3 == 0),
@@ -178,6 +201,8 @@ fn tuning(manager: &Manager, write: &Assignment<Write>) -> Option<(Tuning, u32)>
         Write::TekLifetime => Tuning::TekLifetime(said()?, number as u32),
         Write::TekReset if number == TRUE => Tuning::ResetTeks(said()?),
         Write::MaxCpeIp => Tuning::MaxAddresses(mac, number as u16),
+        Write::MaxCpeIpv4 => Tuning::MaxIpv4(mac, number as u16),
+        Write::MaxCpeIpv6 => Tuning::MaxIpv6(mac, number as u16),
         Write::CpeActive => Tuning::Active(mac, number == TRUE),
         Write::CpeLearnable => Tuning::Learnable(mac, number == TRUE),
         Write::CpeReset if number == TRUE => Tuning::ResetHosts(mac),

@@ -4,7 +4,7 @@ use sheath_snmp::values::{counter, truth};
 
 use super::*;
 use crate::provisioning::convert::FIRST_GROUP_DEFAULT;
-use crate::status::{AddressStatus, Origin};
+use crate::status::Origin;
 
 const OBJECTS: [u32; 8] = [1, 3, 6, 1, 3, 83, 4, 1];
 const UP_TO_1024: Syntax = Syntax::Integer(0, 1024);
@@ -45,12 +45,9 @@ pub(super) fn register(registry: &mut Registry) {
         ],
     );
 
-    let addresses = Rows::new([POSITIVE, (1, 1024)], first_address, |manager, _, [index, slot]| {
-        modem_at(manager, index)?.addresses.into_iter().find(|row| slot == u32::from(row.slot))
-    });
     registry.table(
         &entry(5),
-        addresses,
+        addresses(1024),
         [
             (2, read(|row: &AddressStatus| octets(mib::inet_address(row.address.addr()).1))),
             (3, read(|row: &AddressStatus| truth(row.origin != Origin::Provisioned))),
@@ -104,11 +101,4 @@ pub(super) fn register(registry: &mut Registry) {
             .writable(UP_TO_1024, Write::Group(place))
     };
     registry.table(&entry(8), modems(), (1..).zip((0..10).map(binding)));
-}
-
-fn first_address(manager: &Manager, [from, slot]: [u32; 2]) -> Option<[u32; 2]> {
-    manager.cmts.services.directory.with_addresses.range(from..).find_map(|&index| {
-        let slots = modem_at(manager, index)?.addresses.into_iter().map(|row| [index, row.slot.into()]);
-        slots.into_iter().find(|found| *found >= [from, slot])
-    })
 }

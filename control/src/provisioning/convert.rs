@@ -166,7 +166,7 @@ pub(super) fn default_rows(
     subscribers: &SubscriberDefaults,
     domains: impl Iterator<Item = (u32, PrivacyPolicy)>,
 ) -> Rows {
-    let truth = |value| if value { TRUE } else { FALSE };
+    let truth = truth_number;
     let groups = (FIRST_GROUP_DEFAULT..).zip(subscribers.groups.0.map(|group| group.get().into()));
     let scalars = (2..)
         .zip([subscribers.max_cpe_ip.into(), truth(subscribers.active), truth(subscribers.learnable)])

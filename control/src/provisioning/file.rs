@@ -9,10 +9,11 @@ use sheath_snmp::Cell;
 use sheath_wire::{GroupId, MacAddr, Said};
 
 use super::store::Override;
-use super::{Error, Manager, convert, member_key};
+use super::{Error, Extras, Manager, convert, member_key, settings};
 use crate::certs::TrustStore;
-use crate::config::{Config, MulticastRow};
+use crate::config::{Admission, Config, MulticastRow};
 use crate::rows::*;
+use crate::sources::SourcePolicy;
 
 /// sysContact, sysName and sysLocation.
 const SYSTEM_TEXTS: [u32; 3] = [4, 5, 6];
@@ -36,9 +37,24 @@ pub struct Multicast {
 
 impl Manager {
     /// Puts a file into force under the stored changes, wholly or not at all. Each disagreement is logged.
+    ///
+    /// What [`Provisions`] has no room for stays as it is.
     pub fn load(&mut self, provisions: Provisions) -> Result<(), Error> {
+        let services = &self.cmts.services;
+        self.load_all(provisions, services.admission.clone(), services.sources.clone(), self.extras.clone())
+    }
+
+    /// As [`Self::load`], with the rest of the file. It also has every CRL fetched again.
+    pub fn load_all(
+        &mut self,
+        provisions: Provisions,
+        admission: Admission,
+        sources: SourcePolicy,
+        extras: Extras,
+    ) -> Result<(), Error> {
         let is_running = |key: &Key| key.domain().is_none_or(|if_index| self.cmts.domain(if_index).is_some());
         let mut file = self.rows_of(&provisions);
+        file.extend(settings::rows_of(&provisions.config, admission.eae, &sources, &extras));
         // A domain that has left the file runs on as it is until a restart.
         let is_listed = |if_index| provisions.config.domains.iter().any(|domain| domain.if_index == if_index);
         file.extend(
@@ -97,8 +113,18 @@ impl Manager {
             .collect();
         self.carry_out(edits, stored)?;
         remarks.iter().for_each(|remark| tracing::warn!("{remark}"));
-        self.file = file;
+        (self.file, self.extras) = (file, extras);
         self.adopt(provisions);
+        self.cmts.set_admission(admission);
+        self.cmts.set_source_policy(sources);
+        self.overlay_settings();
+        self.cmts.services.revocation.refresh_lists();
+        for list in self.cmts.revocation().lists.iter().filter(|list| list.url.is_none() && !list.verified) {
+            tracing::warn!(
+                "the CRL file of {} has no effect until its signer is known, may sign lists and leads to a root",
+                list.issuer
+            );
+        }
         Ok(())
     }
 
@@ -110,6 +136,7 @@ impl Manager {
         for new in config.domains {
             let running = self.cmts.domains.iter_mut().find(|domain| domain.if_index() == new.if_index);
             running.into_iter().for_each(|domain| *domain.policy_mut() = new.privacy.clone());
+            self.file_policies.insert(new.if_index, new.privacy);
         }
         let policies = self.cmts.domains.iter_mut().map(|domain| (domain.if_index(), domain.policy_mut()));
         convert::read_defaults(&self.rows, &mut services.subscribers, policies);

@@ -3,7 +3,9 @@
 mod change;
 pub(crate) mod convert;
 mod file;
+mod overlay;
 mod plan;
+pub(crate) mod settings;
 mod store;
 
 use std::collections::BTreeMap;
@@ -11,6 +13,7 @@ use std::collections::BTreeSet;
 
 pub use file::{Multicast, Provisions};
 use plan::Plan;
+pub use settings::Extras;
 use sheath_dataplane::classifier::Rules;
 use sheath_wire::{GroupId, MacAddr, Said};
 use store::Override;
@@ -19,6 +22,7 @@ pub use store::{Store, StoreError};
 use crate::Cmts;
 use crate::certs::{Trust, TrustError};
 use crate::channels::Edit;
+use crate::config::PrivacyPolicy;
 use crate::error::Fault;
 use crate::rows::{self, Edits, Field, Key, Kind, Row, Rows, mac_index};
 
@@ -50,15 +54,35 @@ pub struct Manager {
     /// What is in force.
     pub(crate) rows: Rows,
     pub(crate) notices_sent: u32,
+    /// The domains whose last notice was linkDown.
+    pub(crate) links_down: BTreeSet<u32>,
     pub(crate) sets: u64,
+    /// snmpSetSerialNo.
+    pub(crate) serial_number: u32,
+    pub(crate) extras: Extras,
     file: Rows,
+    /// By ifIndex.
+    file_policies: BTreeMap<u32, PrivacyPolicy>,
     store: Store,
 }
 
 impl Manager {
     /// `cmts` should have no certificates, rules or multicast rows of its own. Call [`Self::load`] next.
-    pub fn new(cmts: Cmts, store: Store) -> Self {
-        Self { cmts, rows: Rows::new(), notices_sent: 0, sets: 0, file: Rows::new(), store }
+    pub fn new(mut cmts: Cmts, store: Store) -> Self {
+        let serial_number = cmts.services.rng.next_u32() >> 1;
+        let (rows, links_down, extras, file, file_policies) = Default::default();
+        Self {
+            cmts,
+            rows,
+            notices_sent: 0,
+            links_down,
+            sets: 0,
+            serial_number,
+            extras,
+            file,
+            file_policies,
+            store,
+        }
     }
 
     pub fn store(&mut self) -> &mut Store {
@@ -191,7 +215,12 @@ impl Manager {
         };
         let keys: BTreeSet<Key> = edits.keys().flat_map(Key::with_other_half).collect();
         let overrides = keys.into_iter().map(stored).collect();
-        self.carry_out(edits, overrides)
+        let has_settings = edits.keys().any(|key| key.kind.is_setting());
+        self.carry_out(edits, overrides)?;
+        if has_settings {
+            self.overlay_settings();
+        }
+        Ok(())
     }
 
     fn carry_out(&mut self, edits: Edits, overrides: Vec<(Key, Option<Override>)>) -> Result<(), Error> {

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use sheath_dataplane::classifier::{RuleIndex, Rules};
 use sheath_wire::{GroupId, MacAddr, Said};
 
-use super::convert;
+use super::{convert, settings};
 use crate::certs::{Certificate, OperatorsCa};
 use crate::config::{MAX_SHARED_PER_MODEM, MulticastRow};
 use crate::error::Fault;
@@ -33,7 +33,18 @@ impl Plan {
             let (row, blame) = (rows.get(key), |cause: Fault| (key.clone(), cause));
             let active = row.filter(|row| row.is_active());
             match key.kind {
-                Kind::System | Kind::SubscriberDefault | Kind::DomainDefault => {}
+                Kind::System
+                | Kind::SubscriberDefault
+                | Kind::DomainDefault
+                | Kind::DomainSetting
+                | Kind::EaeExclusion
+                | Kind::SourceGroup => {}
+                Kind::Setting => {
+                    let mut cells = row.iter().flat_map(|row| row.0.values());
+                    cells
+                        .try_for_each(|cell| settings::check_scalar(key, cell))
+                        .map_err(|cause| blame(cause.into()))?
+                }
                 Kind::Filter | Kind::TcpUdpFilter => {
                     rule_at(rows, &key.index).map_err(blame)?;
                     groups.insert(key.index[0]);
@@ -58,6 +69,9 @@ impl Plan {
             }
         }
         check_memberships(rows, joiners)?;
+        if edited.iter().any(|key| key.kind == Kind::SourceGroup) {
+            settings::source_groups(rows)?;
+        }
         for group in groups {
             effects.push(filter_group(rows, group)?);
         }

@@ -17,10 +17,12 @@ const FILE: &str = "sheath.db";
 const VERSION: u32 = 1;
 /// "SHTH".
 const APPLICATION: u32 = 0x5348_5448;
-const SCHEMA: &str = "
-    CREATE TABLE changes (kind TEXT NOT NULL, row_index TEXT NOT NULL, value TEXT NOT NULL, file_value TEXT NOT NULL,
-        PRIMARY KEY (kind, row_index)) STRICT;
-    CREATE TABLE engine (id BLOB NOT NULL, boots INTEGER NOT NULL) STRICT;";
+const ENGINE: &str = "CREATE TABLE engine (id BLOB NOT NULL, boots INTEGER NOT NULL) STRICT;";
+const COLUMNS: &str =
+    "(kind TEXT NOT NULL, row_index TEXT NOT NULL, value TEXT NOT NULL, file_value TEXT NOT NULL,
+    PRIMARY KEY (kind, row_index)) STRICT";
+/// Each version of the rows has a table. The second is made when it is first needed, and release 0.1 does not mind it.
+const TABLES: [&str; 2] = ["changes", "changes_v2"];
 /// An empty table, which release 0.1 neither makes nor minds. A store without it is from that release.
 const MARK: &str = "CREATE TABLE distrust_by_certificate (unused INTEGER) STRICT;";
 /// How long a reader, such as a backup, may hold up a write.
@@ -125,8 +127,12 @@ impl Store {
             }
             for (key, change) in &changes {
                 let (kind, index) = (serde_json::to_value(key.kind)?, serde_json::to_string(&key.index)?);
+                let table = TABLES[usize::from(key.kind.is_setting())];
+                if key.kind.is_setting() {
+                    transaction.execute_batch(&format!("CREATE TABLE IF NOT EXISTS {table} {COLUMNS}"))?;
+                }
                 transaction.execute(
-                    "DELETE FROM changes WHERE kind = ?1 AND row_index = ?2",
+                    &format!("DELETE FROM {table} WHERE kind = ?1 AND row_index = ?2"),
                     params![kind.as_str(), index],
                 )?;
                 if let Some(Override { value, file_value }) = change {
@@ -136,7 +142,7 @@ impl Store {
                         serde_json::to_string(value)?,
                         serde_json::to_string(file_value)?
                     ];
-                    transaction.execute("INSERT INTO changes VALUES (?1, ?2, ?3, ?4)", values)?;
+                    transaction.execute(&format!("INSERT INTO {table} VALUES (?1, ?2, ?3, ?4)"), values)?;
                 }
             }
             Ok(())
@@ -160,7 +166,8 @@ impl Store {
         let is_new = store.check().map_err(|cause| StoreError::Damaged(store.path.clone(), cause))?;
         if is_new {
             let stamp = format!("PRAGMA application_id = {APPLICATION}; PRAGMA user_version = {VERSION};");
-            store.transact(|transaction| Ok(transaction.execute_batch(&(stamp + SCHEMA + MARK))?))?;
+            let schema = format!("{stamp} CREATE TABLE {} {COLUMNS}; {ENGINE} {MARK}", TABLES[0]);
+            store.transact(|transaction| Ok(transaction.execute_batch(&schema)?))?;
         }
         store.overrides = store.read().map_err(|cause| StoreError::Damaged(store.path.clone(), cause))?;
         let is_marked = store.connection.table_exists(None, "distrust_by_certificate");
@@ -180,13 +187,17 @@ impl Store {
     }
 
     fn read(&self) -> Result<BTreeMap<Key, Override>, Fault> {
-        let mut statement =
-            self.connection.prepare("SELECT kind, row_index, value, file_value FROM changes")?;
+        let tables = &TABLES[..1 + usize::from(self.connection.table_exists(None, TABLES[1])?)];
+        let selects: Vec<_> = tables
+            .iter()
+            .map(|table| format!("SELECT kind, row_index, value, file_value FROM {table}"))
+            .collect();
+        let mut statement = self.connection.prepare(&selects.join(" UNION ALL "))?;
         let rows = statement.query_and_then([], |row| {
             let text = |column| row.get::<_, String>(column);
             let (kind, index): (Kind, Vec<u32>) =
                 (serde_json::from_value(text(0)?.into())?, serde_json::from_str(&text(1)?)?);
-            if index.len() != kind.index_len() {
+            if !kind.takes(&index) {
                 return Err(format!("{} has a wrong index", kind.at(index)).into());
             }
             Ok((

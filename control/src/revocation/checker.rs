@@ -40,6 +40,19 @@ pub(crate) struct Checker {
 }
 
 impl Checker {
+    pub(crate) fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    /// When the first URL last gave a list, in seconds since 1970.
+    pub(crate) fn last_update(&self) -> Option<i64> {
+        self.sources
+            .iter()
+            .find(|source| self.policy.crl_urls.first() == Some(&source.url))?
+            .status()
+            .last_update
+    }
+
     pub(crate) fn set_policy(&mut self, policy: Policy, trust: &mut TrustStore) {
         let old = std::mem::replace(&mut self.policy, policy);
         self.sources.retain(|source| self.policy.lists().any(|url| *url == source.url));

@@ -30,6 +30,7 @@ mod reordering;
 mod responder;
 mod restart;
 mod revocation;
+mod settings;
 mod signing;
 mod truth;
 mod unfinished;

@@ -1,10 +1,12 @@
 //! Reads and validates the configuration file. It touches no port.
 
 mod domains;
+mod extras;
 pub mod filter;
 mod group;
 mod privacy;
 mod registration;
+mod revocation;
 mod schema;
 mod secret;
 mod snmp;
@@ -20,7 +22,7 @@ pub use domains::Devices;
 pub use schema::{BINDINGS, KernelChoice, Metrics};
 use schema::{CoreSet, KeyStateDir, WorkerCores};
 use sheath_control::config::{Admission, Config};
-use sheath_control::provisioning::Provisions;
+use sheath_control::provisioning::{Extras, Provisions};
 use sheath_control::sources::SourcePolicy;
 use sheath_dataplane::cipher::Kernel;
 pub use snmp::Snmp;
@@ -41,6 +43,8 @@ pub struct Settings {
     pub provisions: Provisions,
     pub admission: Admission,
     pub sources: SourcePolicy,
+    pub extras: Extras,
+    pub syslog: Vec<SocketAddr>,
     pub snmp: Option<Snmp>,
     /// The SNMP targets whose AES keys are lengthened in Reeder's way.
     pub reeder_targets: Vec<SocketAddr>,
@@ -67,8 +71,8 @@ pub struct Fixed {
 impl Settings {
     /// With the defaults for the rest.
     pub fn new(fixed: Fixed, provisions: Provisions) -> Self {
-        let (admission, sources, snmp, reeder_targets, warnings) = Default::default();
-        Self { fixed, provisions, admission, sources, snmp, reeder_targets, warnings }
+        let (admission, sources, extras, syslog, snmp, reeder_targets, warnings) = Default::default();
+        Self { fixed, provisions, admission, sources, extras, syslog, snmp, reeder_targets, warnings }
     }
 
     pub fn load(path: &Path) -> Result<Self, Failure> {
@@ -82,6 +86,8 @@ impl Settings {
         let max_hosts = source.optional("submgt.max_hosts", file.submgt.max_hosts, 1..=4_000_000)?;
         let kernel =
             file.dpdk.kernel.kernel().check().map_err(|cause| source.mistake("dpdk.kernel", cause))?;
+        let (extras, syslog) =
+            (extras::resolve(&source, &file, &mut warnings)?, extras::syslog_servers(&source, &file)?);
         let worker_cores = file.dpdk.worker_cores.map(|cores| match cores {
             WorkerCores::Listed(cores) => cores,
             WorkerCores::Named(CoreSet::Allowed) => {
@@ -155,6 +161,8 @@ impl Settings {
             provisions: Provisions { config, trust, filters, multicast, system },
             admission,
             sources,
+            extras,
+            syslog,
             snmp,
             reeder_targets,
             warnings,

@@ -67,6 +67,10 @@ pub(super) fn trust(source: &Source, table: &Privacy) -> Result<TrustStore, Fail
         let index = store.add_ca(Certificate::parse(der)?, Trust::Untrusted, CaSource::Configuration)?;
         Ok(store.distrust_key(index)?)
     })?;
+    for_each_object(source, "revocation.signers", &table.revocation.signers, "CERTIFICATE", |der| {
+        store.add_revocation_signer(Certificate::parse(der)?);
+        Ok(())
+    })?;
     for_each_object(source, "crls", &table.crls, "X509 CRL", |der| {
         Ok(store.add_crl(RevocationList::parse(der)?)?)
     })?;

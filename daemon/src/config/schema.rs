@@ -27,6 +27,13 @@ pub(super) struct File {
     pub(super) submgt: Submgt,
     pub(super) snmp: Option<super::snmp::Table>,
     pub(super) metrics: Option<Metrics>,
+    pub(super) syslog: Syslog,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Syslog {
+    pub(super) servers: Vec<SocketAddr>,
 }
 
 #[derive(Deserialize)]
@@ -97,6 +104,8 @@ impl KernelChoice {
 pub(super) struct Domain {
     pub(super) if_index: i64,
     pub(super) mac: MacAddr,
+    #[serde(default)]
+    pub(super) alias: String,
     pub(super) network: Network,
     pub(super) cable: Cable,
     pub(super) mac_port: Option<Port>,
@@ -221,6 +230,7 @@ pub(super) struct Privacy {
     pub(super) untrusted_certs: Vec<PathBuf>,
     pub(super) untrusted_keys: Vec<PathBuf>,
     pub(super) crls: Vec<PathBuf>,
+    pub(super) revocation: super::revocation::Table,
     pub(super) hot_list: Vec<MacAddr>,
 }
 

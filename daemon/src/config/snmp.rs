@@ -28,6 +28,7 @@ pub(super) struct Table {
     contact: String,
     name: String,
     location: String,
+    object_id: Option<String>,
     view: BTreeMap<String, ViewTable>,
     community: Vec<CommunityTable>,
     user: Vec<UserTable>,
@@ -105,6 +106,17 @@ impl Table {
             source.require(text.len() <= 255, &format!("snmp.{key}"), "it is longer than 255 bytes")
         })?;
         Ok(texts.map(|(_, text)| text.clone()))
+    }
+
+    pub(super) fn object_id(&self, source: &Source) -> Result<Option<Vec<u32>>, Failure> {
+        let parse = |text: &String| {
+            let arcs = Oid::parse(text.trim_start_matches('.')).ok().map(|oid| oid.arcs().to_vec());
+            let is_valid =
+                |arcs: &Vec<u32>| matches!(arcs[..], [0 | 1, 0..40, ..] | [2, _, ..]) && arcs.len() <= 128;
+            arcs.filter(is_valid)
+                .ok_or_else(|| source.mistake("snmp.object_id", format!("{text:?} is not a numeric OID")))
+        };
+        self.object_id.as_ref().map(parse).transpose()
     }
 
     pub(super) fn reeder_targets(&self) -> Vec<SocketAddr> {

@@ -64,9 +64,8 @@ impl<T: From<Datagram> + Send + 'static> Endpoint<T> {
         Ok(endpoint)
     }
 
-    pub(crate) fn clock(&self) -> Clock {
-        let unix_millis = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as i64;
-        Clock { millis: self.origin.elapsed().as_millis() as u64, unix_millis }
+    fn clock(&self) -> Clock {
+        clock(self.origin)
     }
 
     pub fn handle(
@@ -126,6 +125,11 @@ impl<T: From<Datagram> + Send + 'static> Endpoint<T> {
         })?;
         Ok(socket)
     }
+}
+
+pub(crate) fn clock(origin: Instant) -> Clock {
+    let unix_millis = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as i64;
+    Clock { millis: origin.elapsed().as_millis() as u64, unix_millis }
 }
 
 /// Where to send a notification from, with port 0: an address at which its target can poll the agent, if there is one.

@@ -90,7 +90,7 @@ pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>
                 .collect();
             let (authorities, warnings) = (authorities(cmts), cmts.expiry_warnings());
             return now(
-                json!({ "authorities": authorities, "provisioned": provisioned, "hot_list": cmts.trust().hot_list(), "refused": refused, "warnings": warnings }),
+                json!({ "authorities": authorities, "provisioned": provisioned, "hot_list": cmts.trust().hot_list(), "refused": refused, "revocation": cmts.revocation(), "warnings": warnings }),
             );
         }
         Request::Errors => {

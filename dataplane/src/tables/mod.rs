@@ -60,16 +60,13 @@ pub struct Layout {
 pub fn create(layout: Layout) -> Result<(Writer, Vec<Reader>), Unsupported> {
     layout.kernel.check()?;
     let domains = (0..layout.domains).map(|_| Domain::new(layout.max_hosts)).collect();
-    let (publisher, subscribers) = publish::share(
-        Tables { domains, groups: slots(), tap: Slot::default(), source_rules: Slot::default() },
-        layout.workers,
-    );
+    let (publisher, subscribers) =
+        publish::share(Tables { domains, groups: slots(), tap: Slot::default() }, layout.workers);
     Ok((Writer::new(publisher, layout), subscribers.into_iter().map(Reader).collect()))
 }
 
 struct Tables {
     tap: Slot<Tap>,
-    source_rules: Slot<SourceRules>,
     domains: Box<[Domain]>,
     groups: Box<[Slot<Group>; GroupId::MAX.index() + 1]>,
 }
@@ -105,6 +102,7 @@ struct Domain {
     /// Zero until it is known.
     next_hop: AtomicU64,
     reserved: Slot<Reserved>,
+    source_rules: Slot<SourceRules>,
     journal: Journal<Sighting>,
     grants: Journal<Granted>,
     exchanges: Exchanges,
@@ -134,6 +132,7 @@ impl Domain {
             hosts_full: AtomicBool::new(false),
             next_hop: AtomicU64::new(0),
             reserved: Slot::default(),
+            source_rules: Slot::default(),
             journal: Journal::new(),
             grants: Journal::new(),
             exchanges: Exchanges::new(),

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 use ipnet::IpNet;
 use sheath_wire::MacAddr;
 
-/// The same in every domain.
+/// For one domain.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SourceRules {

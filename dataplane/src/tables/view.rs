@@ -145,7 +145,7 @@ impl<'a> View<'a> {
     }
 
     pub(crate) fn source_rules(&self) -> Option<&'a SourceRules> {
-        self.pinned.load(&self.pinned.state().source_rules)
+        self.pinned.load(&self.domain.source_rules)
     }
 
     /// Whether `address` is in a prefix that is reserved for some modem.

@@ -120,8 +120,8 @@ impl Writer {
         domain.addresses.set(domain.addresses.key_of(net), sid)
     }
 
-    pub fn set_source_rules(&mut self, rules: SourceRules) {
-        self.publisher.replace(|tables| &tables.source_rules, Some(Arc::new(rules)));
+    pub fn set_source_rules(&mut self, domain: usize, rules: SourceRules) {
+        self.publisher.replace(|tables| &tables.domains[domain].source_rules, Some(Arc::new(rules)));
     }
 
     /// Keeps every modem out of these prefixes, except those whose [`super::Guard`] has them.

@@ -4,9 +4,14 @@ mod effects;
 mod objects;
 mod pollers;
 mod protocol;
+mod revocation;
+mod settings;
 mod store;
+mod truth;
 
+use std::io::{BufRead, BufReader, Write};
 use std::net::UdpSocket;
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::MutexGuard;
 use std::time::Duration;
@@ -97,7 +102,7 @@ impl Rig {
 
     /// `line` starts with a net-snmp tool.
     fn tool(&self, line: &str) -> Ran {
-        let modules = "SNMPv2-MIB:IF-MIB:DOCS-IF-MIB:DOCS-SUBMGT-MIB:DOCS-BPI-MIB:DOCS-BPI2-MIB:DOCS-IETF-BPI2-MIB:SNMP-FRAMEWORK-MIB";
+        let modules = "SNMPv2-MIB:IF-MIB:DOCS-IF-MIB:DOCS-SUBMGT-MIB:DOCS-BPI-MIB:DOCS-BPI2-MIB:DOCS-IETF-BPI2-MIB:SNMP-FRAMEWORK-MIB:DOCS-IF3-MIB:DOCS-SEC-MIB:DOCS-SUBMGT3-MIB";
         let mut command = self.place.command(line);
         command
             .env("MIBDIRS", &self.mibs)
@@ -148,6 +153,23 @@ impl Rig {
     #[track_caller]
     fn refuses(&self, bindings: &str, status: &str, position: usize) {
         assert_eq!(self.try_set(bindings), Err((status.to_owned(), position)), "{bindings}");
+    }
+
+    /// Registers a modem with no privacy through the control socket. `more` continues its JSON object.
+    fn add_modem(&self, more: &str) {
+        let mut socket = UnixStream::connect(self.place.path("sheath.sock")).unwrap();
+        let modem = format!(r#"{{"mac":"02:00:00:00:00:77","sids":[77],{more}}}"#);
+        writeln!(socket, r#"{{"version":1,"op":"add-modem","modem":{modem}}}"#).unwrap();
+        let answer = BufReader::new(socket).lines().next().unwrap().unwrap();
+        assert!(answer.contains(r#""ok":true"#), "{answer}");
+    }
+
+    /// The value of one series, given with its labels.
+    fn metric(&self, series: &str) -> f64 {
+        let page = crate::monitoring::get(&self.place, "/metrics");
+        page.lines()
+            .find_map(|line| line.strip_prefix(series)?.trim().parse().ok())
+            .unwrap_or_else(|| panic!("{series}: {page}"))
     }
 
     /// The first certificate in a PEM file, as hex.

@@ -106,6 +106,91 @@ fn every_listed_object_is_served_as_the_list_says() {
     println!("{checked} objects");
 }
 
+/// The subtrees of the newer modules that are served, and what is left out of them for want of the feature.
+const SUBTREES: [&str; 12] = [
+    "docsSecMibObjects",
+    "docsSubmgt3Base",
+    "docsSubmgt3CpeCtrlTable",
+    "docsSubmgt3CpeIpTable",
+    "docsSubmgt3GrpTable",
+    "docsIf3CmtsCmRegStatusTable",
+    "docsIf3MdCfgEarlyAuthEncrCtrl",
+    "docsIf3MdCfgSrcAddrVerifEnabled",
+    "docsIf3MdCfgBpi2EnforceCtrl",
+    "system",
+    "snmp",
+    "snmpSet",
+];
+const LEFT_OUT: [&str; 10] = [
+    "ServerCfg",
+    "Bpi2EnforceExclusion",
+    "GrpUdc",
+    "MdCmSgId",
+    "RcpId",
+    "RccStatusId",
+    "RcsId",
+    "TcsId",
+    "AddrResolutionReqs",
+    "EnergyMgt",
+];
+
+#[test]
+fn every_object_of_the_newer_modules_is_served_as_its_module_says() {
+    let Some(rig) = Rig::new(
+        1,
+        "mandatory = false\neae_exclude = [\"02:00:00:00:00:09\"]\n[submgt.source_groups]\nshop = [\"10.7.0.0/24\"]",
+    ) else {
+        return;
+    };
+    let _daemon = rig.place.daemon();
+    rig.add_modem(r#""settings":{"privacy":false,"cpe_ipv4":["10.1.1.1"]},"reserved":{"group":"shop","prefixes":["2001:db8::/48"]}"#);
+    let (found, trees) = (
+        instances(&rig, "rw", AGENT),
+        SUBTREES.map(|root| rig.tool(&format!("snmptranslate -IR -Tp {root}")).ok()),
+    );
+    // An object is a line such as `+-- -RW- EnumVal name(1)`, and then those of its values, range or size.
+    let objects: Vec<_> = trees
+        .iter()
+        .flat_map(|tree| tree.split("+-- ").skip(1))
+        .filter(|object| !object.starts_with("----"))
+        .collect();
+    let names: Vec<_> = objects
+        .iter()
+        .map(|object| object.split([' ', '(']).filter(|word| !word.is_empty()).nth(2).unwrap())
+        .collect();
+    let oids = rig.tool(&format!("snmptranslate -IR -On {}", names.join(" "))).ok();
+    let mut checked = 0;
+    for ((object, name), oid) in objects.iter().zip(&names).zip(oids.split_whitespace()) {
+        let under: Vec<_> =
+            found.iter().filter(|(instance, _)| instance.starts_with(&format!("{}.", &oid[1..]))).collect();
+        assert_eq!(under.is_empty(), LEFT_OUT.iter().any(|part| name.contains(part)), "{name}");
+        let Some((first, (kind, _))) = under.first() else { continue };
+        let constraints = object.lines().find_map(|line| {
+            ["Values: ", "Range: ", "Size: "].iter().find_map(|label| Some(line.split_once(label)?.1))
+        });
+        let constraints = constraints.map(|text| text.replace(' ', ""));
+        for (instance, (_, value)) in &under {
+            assert!(
+                constraints.as_ref().is_none_or(|constraints| allows(constraints, *value)),
+                "{name} {instance} is {value}"
+            );
+        }
+        let set = |value: &str| rig.tool(&format!("snmpset -m : -v2c -c rw {AGENT} {first} {value}")).err;
+        // The module makes the time of the last reset writable by mistake.
+        let is_writable = !object.starts_with("-R--") && !name.ends_with("LastReset");
+        assert!(set("a 1.2.3.4").contains(if is_writable { "wrongType" } else { "notWritable" }), "{name}");
+        let wrong = match kind.as_str() {
+            "INTEGER" => "i -1".to_owned(),
+            "Gauge32" => "u 524161".into(),
+            _ => format!("s {}", "x".repeat(256)),
+        };
+        assert!(!is_writable || set(&wrong).contains("wrong"), "{name}");
+        checked += 1;
+    }
+    assert!(checked > 110, "{checked}");
+    println!("{checked} objects");
+}
+
 #[test]
 fn counters_equal_the_traffic_and_field_case_10_online_is_registration_complete() {
     let rule = "[submgt]\nactive = true\ndefault_groups = { sub_upstream = 1 }\n[[submgt.filter]]\ngroup = 1\nindex = 1\ndst_port = 445\naction = \"drop\"";
@@ -146,10 +231,9 @@ fn counters_equal_the_traffic_and_field_case_10_online_is_registration_complete(
 
 #[test]
 fn field_cases_11_and_12_a_walk_keeps_increasing_while_rows_come_and_go() {
-    use std::io::{BufRead, BufReader, Write};
     let Some(rig) = Rig::new(1, "") else { return };
     let _daemon = rig.place.daemon();
-    let mut socket = std::os::unix::net::UnixStream::connect(rig.place.path("sheath.sock")).unwrap();
+    let mut socket = UnixStream::connect(rig.place.path("sheath.sock")).unwrap();
     let mut answers = BufReader::new(socket.try_clone().unwrap()).lines();
     let mut toggle = move |number: u32, present: bool| {
         let mac = format!("02000000{:04x}", number * 7 % 8191 + 2);

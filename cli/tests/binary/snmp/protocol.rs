@@ -78,7 +78,7 @@ fn v3_works_with_each_algorithm_and_refuses_wrong_passwords() {
 fn communities_obey_their_access_view_and_sources() {
     let Some(rig) = Rig::new(1, "") else { return };
     rig.append(
-        "[snmp.view.some]\ninclude = [\"1.3.6.1.2.1.1\", \"1.3.6.1.2.1.1.4.0\", \"1.3.6.1.3.83.4.1.2\"]\nexclude = [\"1.3.6.1.2.1.1.1\", \"1.3.6.1.2.1.1.3\", \"1.3.6.1.2.1.1.4\"]\n\
+        "[snmp.view.some]\ninclude = [\"1.3.6.1.2.1.1\", \"1.3.6.1.2.1.1.4.0\", \"1.3.6.1.3.83.4.1.2\"]\nexclude = [\"1.3.6.1.2.1.1.1\", \"1.3.6.1.2.1.1.3\", \"1.3.6.1.2.1.1.4\", \"1.3.6.1.2.1.1.9\"]\n\
          [[snmp.community]]\nname = \"some\"\naccess = \"read-write\"\nview = \"some\"\nsources = [\"127.0.0.0/8\"]\n",
     );
     let _daemon = rig.place.daemon();
@@ -97,6 +97,7 @@ fn communities_obey_their_access_view_and_sources() {
                 "sysName",
                 "sysLocation",
                 "sysServices",
+                "sysORLastChange",
                 "docsSubMgtCpeMaxIpDefault"
             ]
         );

@@ -227,7 +227,7 @@ impl Privacy {
         device: &Device,
         has_teks: bool,
     ) -> Result<Option<AuthReply>, Fault> {
-        let (mac, now) = (sender.mac, services.now.millis);
+        let (mac, now, eae) = (sender.mac, services.now.millis, self.eae_policy(services));
         let shared = if device.forwards_by_dsid { Vec::new() } else { self.multicast.associations_of(mac) };
         let own = self.account(mac).filter(|holder| holder.id == device.id);
         let lifetime = Millis::from(self.auth_lifetime(own)) * SECOND;
@@ -253,6 +253,7 @@ impl Privacy {
             services,
             if_index: self.if_index,
             policy: &self.policy,
+            eae,
             sender,
             request,
             device,

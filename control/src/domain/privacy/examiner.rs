@@ -8,7 +8,7 @@ use sheath_wire::bpkm::{AuthRequest, ErrorCode, Fault, Version};
 use super::Sender;
 use super::account::{Account, Credential};
 use crate::certs::{Accepted, Presented, Refusal, rsa_public_key};
-use crate::config::{Eae, PrivacyPolicy};
+use crate::config::{Eae, EaePolicy, PrivacyPolicy};
 use crate::domain::device::{Device, Stage};
 use crate::notice::Topic;
 use crate::revocation::Occasion;
@@ -25,6 +25,7 @@ pub(super) struct Examiner<'a> {
     pub(super) services: &'a mut Services,
     pub(super) if_index: u32,
     pub(super) policy: &'a PrivacyPolicy,
+    pub(super) eae: EaePolicy,
     pub(super) sender: Sender,
     pub(super) request: &'a AuthRequest,
     pub(super) device: &'a Device,
@@ -119,7 +120,7 @@ impl Examiner<'_> {
     fn check_standing(&self) -> Result<(), Fault> {
         let device = self.device;
         let AuthRequest { identification, credentials, saids } = self.request;
-        let early = self.policy.eae_for(self.services.admission.eae, device.mac, device.ranging) != Eae::Off;
+        let early = self.policy.eae_for(self.eae, device.mac, device.ranging) != Eae::Off;
         let is_own = |said: u16| match credentials {
             Some(_) => said == device.said.get(),
             None => device.sids.iter().any(|sid| sid.get() == said),

@@ -25,7 +25,7 @@ use sheath_wire::{KeySeq, MacAddr, Said, Sid};
 use super::device::Device;
 use super::roster::Modem;
 use crate::Error;
-use crate::config::PrivacyPolicy;
+use crate::config::{EaePolicy, PrivacyPolicy};
 use crate::notice::Notice;
 use crate::records::Subject;
 use crate::services::Services;
@@ -34,6 +34,8 @@ use crate::timers::Timers;
 
 pub(crate) struct Privacy {
     pub(crate) policy: PrivacyPolicy,
+    /// In place of the policy that all domains share.
+    pub(super) eae_override: Option<EaePolicy>,
     index: usize,
     if_index: u32,
     /// One for each modem in the roster.
@@ -88,6 +90,7 @@ impl Privacy {
     pub(super) fn new(index: usize, if_index: u32, policy: PrivacyPolicy) -> Self {
         Self {
             policy,
+            eae_override: None,
             index,
             if_index,
             accounts: HashMap::new(),
@@ -181,6 +184,10 @@ impl Privacy {
             }
             _ => Ok(()),
         }
+    }
+
+    pub(crate) fn eae_policy(&self, services: &Services) -> EaePolicy {
+        self.policy.eae_policy(self.eae_override.unwrap_or(services.admission.eae))
     }
 
     pub(crate) fn counters(&self) -> DomainCounters {

@@ -26,6 +26,8 @@ pub(in crate::domain) struct Holdings {
     /// The last host whose traffic was dropped, and the modem that had what it wanted.
     pub(in crate::domain) refusal: Option<(HostRefusal, Option<MacAddr>)>,
     pub(super) last_refusal_logged: Option<Millis>,
+    /// 0 for never.
+    pub(in crate::domain) last_reset: Millis,
     discards: Arc<AtomicU64>,
     pub(super) hosts: Vec<HostRow>,
     /// In the order of their slots.
@@ -115,6 +117,7 @@ impl Holdings {
             zero_stops_all: false,
             refusal,
             last_refusal_logged: None,
+            last_reset: 0,
             discards,
             hosts,
             addresses,

@@ -100,7 +100,7 @@ impl Subscribers {
             .map(IpNet::from)
             .filter(is_free)
             .map(|net| AddressRow::new(net, Origin::Learned, Some(host), now));
-        let row = row.filter(|row| row.is_link_local() || !services.sources.rules.verify);
+        let row = row.filter(|row| row.is_link_local() || !self.verifies(services));
         let gives_way = |old: &AddressRow| match old.origin {
             _ if old.last_seen == NOT_SEEN => Some(0),
             Origin::Learned if old.net.addr().is_ipv6() && old.host == Some(host) => {
@@ -146,7 +146,7 @@ impl Subscribers {
         let Some(address) = address else { return };
         if holdings::provisioned(&device.settings).iter().any(|net| net.contains(&address)) {
             self.provision_addresses(services, device, false);
-        } else if services.sources.rules.verify
+        } else if self.verifies(services)
             && matches!(reason, DropReason::Unverified | DropReason::AddressTaken)
         {
             self.ask_about(services, mac, host, address);

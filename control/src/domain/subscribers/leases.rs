@@ -95,7 +95,7 @@ impl Subscribers {
         let (mac, Offer { host, net, lease, .. }) = (device.mac, offer);
         let Some(holdings) = self.holdings(mac).filter(|_| is_host_address(net.addr())) else { return };
         let is_renewal = holdings.row(net).is_some_and(|row| row.origin == Origin::Leased);
-        if holdings.is_given(net) || !offer.may_take && !is_renewal && services.sources.rules.verify {
+        if holdings.is_given(net) || !offer.may_take && !is_renewal && self.verifies(services) {
             return;
         }
         let rivals = self.overlapping(net);
@@ -132,7 +132,7 @@ impl Subscribers {
         let (mac, Offer { host, net, .. }) = (device.mac, offer);
         let Some(policy) = self.holdings(mac).map(|holdings| holdings.policy) else { return };
         // Without CPE control a limit drops nothing, so it must not keep a lease from being verified.
-        let is_unlimited = !policy.active && services.sources.rules.verify;
+        let is_unlimited = !policy.active && self.verifies(services);
         if !policy.learnable && !is_unlimited {
             return;
         }
@@ -165,7 +165,7 @@ impl Subscribers {
     pub(super) fn resume_leases(&mut self, services: &mut Services, device: &Device) {
         let Some(holdings) = self.holdings.get_mut(&device.mac) else { return };
         let (kept, policy, now) = (std::mem::take(&mut holdings.kept), holdings.policy, services.now.millis);
-        let is_unlimited = !policy.active && services.sources.rules.verify;
+        let is_unlimited = !policy.active && self.verifies(services);
         for row in
             kept.into_iter().filter(|row| row.lease.expires > Some(now) && (policy.learnable || is_unlimited))
         {

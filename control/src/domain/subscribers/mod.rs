@@ -26,6 +26,7 @@ use super::device::Device;
 use super::roster::Modem;
 use crate::SECOND;
 use crate::services::Services;
+use crate::sources::SourceOverrides;
 use crate::status::{HostRefusal, Origin};
 use crate::timers::Timers;
 
@@ -36,6 +37,7 @@ pub(super) struct Subscribers {
     index: usize,
     if_index: u32,
     cmts: MacAddr,
+    pub(super) overrides: SourceOverrides,
     /// One for each modem in the roster.
     holdings: HashMap<MacAddr, Box<Holdings>>,
     /// Each address, and the modem that holds it.
@@ -60,6 +62,7 @@ impl Subscribers {
             index,
             if_index,
             cmts,
+            overrides: SourceOverrides::default(),
             holdings,
             macs,
             nets,
@@ -112,6 +115,19 @@ impl Subscribers {
         self.holdings.entry(mac).and_modify(|holdings| holdings.zero_stops_all = true);
     }
 
+    /// DOCS-SUBMGT3-MIB's limits, each of which leaves the other family's as it was.
+    pub(super) fn set_limits(&mut self, mac: MacAddr, ipv4: Option<u16>, ipv6: Option<u16>) {
+        self.edit_policy(mac, |policy| {
+            policy.max_ipv6 = ipv6.or(policy.max_ipv6).or(Some(policy.max_addresses));
+            policy.max_addresses = ipv4.unwrap_or(policy.max_addresses);
+        });
+        self.holdings.entry(mac).and_modify(|holdings| holdings.zero_stops_all = false);
+    }
+
+    pub(super) fn verifies(&self, services: &Services) -> bool {
+        self.overrides.verify.unwrap_or(services.sources.rules.verify)
+    }
+
     pub(super) fn edit_policy(&mut self, mac: MacAddr, edit: impl FnOnce(&mut Policy)) {
         if let Some(holdings) = self.holdings.get_mut(&mac) {
             edit(&mut holdings.policy);
@@ -125,6 +141,7 @@ impl Subscribers {
         self.release_hosts(services, mac, |row| !row.provisioned);
         if let Some(holdings) = self.holdings.get_mut(&mac) {
             (holdings.kept, holdings.asked) = Default::default();
+            holdings.last_reset = services.now.millis;
         }
     }
 

@@ -25,8 +25,12 @@ impl Subscribers {
 
     /// Gives a modem the prefixes that its registration and today's groups say. Others lose what they had in them.
     pub(super) fn reserve(&mut self, services: &mut Services, device: &Device) {
+        if self.overrides.ignores_reservations {
+            return self.set_reserved(device.mac, Vec::new());
+        }
         let (mac, reservation) = (device.mac, &device.reservation);
-        let named = reservation.group.as_ref().and_then(|name| services.sources.groups.get(name));
+        let groups = self.overrides.groups.as_deref().unwrap_or(&services.sources.groups);
+        let named = reservation.group.as_ref().and_then(|name| groups.get(name));
         let mut prefixes: Vec<IpNet> =
             reservation.prefixes.iter().chain(named.into_iter().flatten()).map(IpNet::trunc).collect();
         if let Some(name) = reservation.group.as_ref().filter(|_| named.is_none()) {
@@ -69,6 +73,9 @@ impl Subscribers {
 
     /// Brings every modem into line with the groups, and with source verification.
     pub(in crate::domain) fn apply_source_policy(&mut self, services: &mut Services, roster: &Roster) {
+        let mut rules = services.sources.rules.clone();
+        rules.verify = self.verifies(services);
+        services.tables.set_source_rules(self.index, rules);
         for modem in roster.modems().filter(|modem| modem.in_service) {
             self.apply_source_policy_to(services, &modem.device);
         }
@@ -76,7 +83,7 @@ impl Subscribers {
 
     pub(super) fn apply_source_policy_to(&mut self, services: &mut Services, device: &Device) {
         self.reserve(services, device);
-        if services.sources.rules.verify {
+        if self.verifies(services) {
             self.release_addresses(services, device.mac, |row| {
                 row.origin == Origin::Learned && !row.is_link_local()
             });
