@@ -71,7 +71,7 @@ pub(crate) fn number(value: &Value) -> i64 {
     }
 }
 
-fn with_env<T>(work: impl FnOnce(Env<'_>) -> T) -> T {
+pub(crate) fn with_env<T>(work: impl FnOnce(Env<'_>) -> T) -> T {
     let clock = Clock { millis: 0, unix_millis: EPOCH * 1000 };
     work(Env { clock, engine: &Engine { id: vec![1; 5], boots: 1 }, counters: &Counters::default() })
 }

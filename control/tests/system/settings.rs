@@ -1,20 +1,32 @@
 //! What the objects of DOCS-SEC-MIB, DOCS-IF3-MIB and DOCS-SUBMGT3-MIB do to modems and their traffic.
 
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use sheath_control::provisioning::{Manager, Provisions, Store};
+use sheath_control::{Cmts, Now};
 use sheath_dataplane::DropReason;
+use sheath_dataplane::cipher::Kernel;
+use sheath_dataplane::tables::{self, Layout};
 use sheath_snmp::Value::{self, Gauge32, Integer};
 use sheath_snmp::values::octets;
+use sheath_snmp::{Mib, Oid, VarBind};
 use sheath_wire::settings::Settings;
 use sheath_wire::{Suite, tlv};
 
 use crate::harness::*;
+use crate::managing::with_env;
 use crate::peer::*;
 
 const SEC: &str = "1.3.6.1.4.1.4491.2.1.11.1";
 const SUBMGT3: &str = "1.3.6.1.4.1.4491.2.1.10.1";
+const CONFIGURATION: &str = "1.3.6.1.4.1.4491.2.1.20.1.16.1";
 const REGISTRATION: &str = "1.3.6.1.4.1.4491.2.1.20.1.3.1";
 
 fn of_domain(column: u32) -> String {
-    format!("1.3.6.1.4.1.4491.2.1.20.1.16.1.{column}.{IF_INDEX}")
+    format!("{CONFIGURATION}.{column}.{IF_INDEX}")
 }
 
 fn send(lab: &mut Lab, number: u16, address: &str) -> Result<(), DropReason> {
@@ -157,4 +169,76 @@ fn the_registration_status_follows_a_modem_as_it_boots() {
     );
     lab.bring_online(modem(1, &Settings { network_access: false, ..Settings::default() }));
     assert_eq!(lab.number(&format!("{REGISTRATION}.6.2")), 17);
+}
+
+/// A start on the store in `folder`, with two domains whose privacy policies differ.
+fn two_domains(folder: &Path) -> Manager {
+    let mut config = Setup::default().config();
+    let mut second = config.domains[0].clone();
+    (second.if_index, second.privacy.mandatory) = (IF_INDEX + 1, !second.privacy.mandatory);
+    config.domains.push(second);
+    let (writer, _) =
+        tables::create(Layout { domains: 2, workers: 1, max_hosts: 16, kernel: Kernel::best() }).unwrap();
+    let (trust, filters, multicast, system) = Default::default();
+    let cmts =
+        Cmts::new(config.clone(), Default::default(), writer, StdRng::seed_from_u64(0), Now::default());
+    let mut manager = Manager::new(cmts, Store::open(folder).unwrap());
+    manager.load(Provisions { config, trust, filters, multicast, system }).unwrap();
+    manager
+}
+
+#[test]
+fn a_setting_changes_only_its_own_object_and_comes_back_after_a_restart() {
+    let (integers, gauges) = (
+        |all: &[i32]| all.iter().copied().map(Integer).collect(),
+        |all: &[u32]| all.iter().copied().map(Gauge32).collect(),
+    );
+    let texts = |all: &[&str]| all.iter().map(octets).collect();
+    // The last value of each is wrong.
+    let mut objects: Vec<(String, Vec<Value>)> = vec![
+        (format!("{SEC}.2.1.0"), texts(&["des40CbcMode", "aes256CbcMode des56CbcMode", "none"])),
+        (format!("{SEC}.4.1.0"), integers(&[1, 2, 3])),
+        (format!("{SEC}.9.1.0"), integers(&[1, 2, 3, 4, 5])),
+        (format!("{SEC}.10.1.0"), texts(&["", "http://127.0.0.1/a", "ftp://127.0.0.1/"])),
+        (format!("{SEC}.10.2.0"), gauges(&[1, 10_080, 0])),
+        (format!("{SEC}.11.1.0"), texts(&["", "http://127.0.0.1/b", "http://"])),
+        (format!("{SEC}.11.2.0"), integers(&[1, 2, 0])),
+        (format!("{SUBMGT3}.1.1.0"), gauges(&[0, 16, 1023, 1024])),
+        (format!("{SUBMGT3}.1.2.0"), gauges(&[0, 16, 1023, 1024])),
+    ];
+    for if_index in [IF_INDEX, IF_INDEX + 1] {
+        let switches = [(8, &[1, 2, 3, 4, 5][..]), (10, &[1, 2, 3]), (15, &[0, 2, 4, 1])];
+        objects.extend(
+            switches
+                .map(|(column, values)| (format!("{CONFIGURATION}.{column}.{if_index}"), integers(values))),
+        );
+        objects.push((format!("1.3.6.1.2.1.31.1.1.1.18.{if_index}"), texts(&["", "a", &"x".repeat(65)])));
+    }
+    let shown = |manager: &mut Manager| -> BTreeMap<_, _> {
+        let value = |oid| with_env(|env| Mib::get(&manager, env, Oid::parse(oid).unwrap().arcs()));
+        objects.iter().map(|(oid, _)| (oid, value(oid))).collect()
+    };
+    let (folder, mut rng) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(18));
+    let mut manager = two_domains(folder.path());
+    let mut expected = shown(&mut manager);
+    for step in 0..300 {
+        let choose = |_| {
+            let (oid, values) = &objects[rng.random_range(0..objects.len())];
+            let place = rng.random_range(0..values.len());
+            (oid, (values[place].clone(), place + 1 < values.len()))
+        };
+        let chosen: BTreeMap<_, _> = (0..1 + step % 3).map(choose).collect();
+        let bindings: Vec<_> = chosen
+            .iter()
+            .map(|(oid, (value, _))| VarBind::new(Oid::parse(oid).unwrap(), value.clone()))
+            .collect();
+        let is_valid = chosen.values().all(|&(_, is_valid)| is_valid);
+        assert_eq!(with_env(|env| (&mut manager).set(env, &bindings)).is_ok(), is_valid, "{bindings:?}");
+        expected.extend(chosen.into_iter().filter(|_| is_valid).map(|(oid, (value, _))| (oid, value)));
+        if step % 10 == 9 {
+            drop(manager);
+            manager = two_domains(folder.path());
+        }
+        assert_eq!(shown(&mut manager), expected, "{bindings:?}");
+    }
 }

@@ -58,3 +58,22 @@ impl Reserved {
         self.0.get(place).is_some_and(|range| range.0 <= address)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cipher::Kernel;
+    use crate::tables::{Layout, create};
+
+    #[test]
+    fn each_domain_has_its_own_rules() {
+        let (mut writer, mut readers) =
+            create(Layout { domains: 2, workers: 1, max_hosts: 1, kernel: Kernel::best() }).unwrap();
+        writer.set_source_rules(1, SourceRules { verify: true, ..SourceRules::default() });
+        writer.set_source_rules(0, SourceRules::default());
+        let verifies = |domain| {
+            readers[0].with_view(domain, 0, |view| view.source_rules().is_some_and(|rules| rules.verify))
+        };
+        assert_eq!([0, 1].map(verifies), [false, true]);
+    }
+}

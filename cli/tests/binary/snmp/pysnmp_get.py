@@ -1,6 +1,7 @@
 """Prints sysName through pysnmp 4 or 7. Each argument is a user named AUTH-PRIVACY, perhaps with -blumenthal after it."""
 
 import asyncio
+import importlib.util  # pysnmp 4 uses it without importing it.
 import sys
 from typing import Any
 
