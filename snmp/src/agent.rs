@@ -8,21 +8,18 @@ use crate::ber::{self, Reader};
 use crate::keys::{Keys, MasterKeys, Salts};
 use crate::notify::Notifier;
 use crate::operations::{Operation, refusal};
-use crate::pdu::{self, Envelope, Pdu, REPORT, SET, V1, V2C, V3};
+use crate::pdu::{self, Envelope, Pdu, REPORT, RESPONSE, SET, V1, V2C, V3};
 use crate::receiver::Sender;
 use crate::statistics::Statistics;
 use crate::usm::{
-    self, AUTHENTICATED, ENCRYPTED, Header, MAX_MESSAGE, REPORTABLE, Received, Scoped, Unreadable,
+    self, AUTHENTICATED, ENCRYPTED, Header, LAST_BOOT, MAX_MESSAGE, REPORTABLE, Received, Scoped,
+    TIME_WINDOW, Unreadable,
 };
 use crate::{
     Access, Clock, Community, Contexts, Counters, Engine, Env, Failure, Mib, Oid, Status, Target, User,
     Value, VarBind, standard, values,
 };
 
-/// RFC 3414's limit on how far a message's time may be from ours, in seconds.
-const TIME_WINDOW: u32 = 150;
-/// An engine that has started this often takes no authenticated message (RFC 3414, section 2.2.2).
-const LAST_BOOT: u32 = i32::MAX as u32;
 /// With this engine ID, a request is for whichever engine receives it (RFC 5343).
 const LOCAL_ENGINE: [u8; 5] = [0x80, 0, 0, 0, 6];
 
@@ -261,6 +258,10 @@ impl Responder {
         scoped: Scoped,
         contexts: &mut dyn Contexts,
     ) -> Option<Scoped> {
+        // It answers nothing that was sent from here, so it is never dispatched (RFC 3412, section 7.2, step 10).
+        if matches!(scoped.pdu.kind, RESPONSE | REPORT) {
+            return None;
+        }
         self.statistics.count_received(&scoped.pdu);
         let is_for_us = [&self.engine.id[..], &LOCAL_ENGINE, &[]].contains(&&scoped.engine_id[..]);
         if !scoped.pdu.is_request() || !is_for_us {

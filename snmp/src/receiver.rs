@@ -6,7 +6,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 use crate::ber::Reader;
 use crate::keys::{Extension, Keys, MasterKeys, Salts};
 use crate::pdu::{self, GET, INFORM, Pdu, REPORT, RESPONSE, TRAP, TRAP_V1, V1, V2C};
-use crate::usm::{self, AUTHENTICATED, ENCRYPTED, Header, MAX_MESSAGE, REPORTABLE, Received, Scoped};
+use crate::usm::{
+    self, AUTHENTICATED, ENCRYPTED, Header, LAST_BOOT, MAX_MESSAGE, REPORTABLE, Received, Scoped, TIME_WINDOW,
+};
 use crate::{Clock, Engine, Oid, User, Value, VarBind, standard, values};
 
 /// An inform is sent this often until it is acknowledged. Discovery takes one of the attempts.
@@ -73,7 +75,20 @@ struct Authority {
     engine: Engine,
     /// Its clock less ours, in seconds.
     offset: i64,
+    /// Whether its boots and time came in an authentic message.
+    is_proven: bool,
     keys: Keys,
+}
+
+impl Authority {
+    /// Follows its clock forwards. Returns whether the message is in the time window (RFC 3414, section 3.2, step 7b).
+    fn observe(&mut self, boots: u32, offset: i64) -> bool {
+        if !std::mem::replace(&mut self.is_proven, true) || (boots, offset) > (self.engine.boots, self.offset)
+        {
+            (self.engine.boots, self.offset) = (boots, offset);
+        }
+        boots != LAST_BOOT && boots == self.engine.boots && self.offset - offset <= TIME_WINDOW.into()
+    }
 }
 
 impl Receiver {
@@ -102,6 +117,9 @@ impl Receiver {
             let (due, attempts) = (sender.clock.millis + RETRY, notice.attempts + 1);
             if self.target.inform && attempts < ATTEMPTS {
                 self.pending.insert(place, Notice { due, attempts, ..notice });
+            } else if let Some(authority) = &mut self.authority {
+                // A receiver that has lost its boot count would otherwise never be believed again.
+                authority.is_proven = false;
             }
             return Some(message);
         }
@@ -156,7 +174,7 @@ impl Receiver {
             user: Vec::new(),
         };
         let (header, scoped) = match &self.authority {
-            Some(Authority { engine, offset, keys }) => {
+            Some(Authority { engine, offset, keys, .. }) => {
                 let (flags, time) =
                     (keys.level() | reportable, (sender.clock.millis as i64 / 1000 + offset) as u32);
                 let header =
@@ -199,8 +217,8 @@ impl Receiver {
         }
         let is_ours = matches!(&self.target.credential, Credential::V3(own) if own.name == *user);
         let known = known.filter(|known| is_ours && received.is_signed_with(&known.keys))?;
+        known.observe(boots, offset).then_some(())?;
         let pdu = received.open(Some(&known.keys))?.pdu;
-        (known.engine, known.offset) = (engine, offset);
         if reports(&pdu, NOT_IN_TIME_WINDOW) {
             self.pending[place].due = clock.millis;
         }
@@ -209,7 +227,7 @@ impl Receiver {
 
     fn adopt(&mut self, engine: Engine, offset: i64) {
         let keys = self.master.as_ref().map(|master| master.localize(&engine.id, self.extension));
-        self.authority = keys.map(|keys| Authority { engine, offset, keys });
+        self.authority = keys.map(|keys| Authority { engine, offset, is_proven: false, keys });
     }
 }
 

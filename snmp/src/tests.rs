@@ -191,7 +191,7 @@ fn a_report_follows_the_pdus_class_and_the_flag_only_where_that_is_hidden() {
     assert_eq!(bench.counter(&[&standard::USM_STATS[..], &[3]].concat()), 32);
     assert_eq!(
         [bench.counter(&standard::UNKNOWN_CONTEXTS), bench.counter(&standard::UNKNOWN_PDU_HANDLERS)],
-        [8, 8]
+        [8, 4]
     );
 }
 
@@ -332,6 +332,37 @@ fn a_v3_inform_heeds_only_discovery_from_strangers_and_a_response_at_its_own_lev
     assert_eq!(sender.sent(2).len(), 1);
     sender.agent.handle_acknowledgement(at(2), PEER, &answer(PRIVATE, RESPONSE, &STRINGS));
     assert_eq!(sender.sent(9).len(), 0);
+}
+
+#[test]
+fn a_receivers_clock_only_goes_forwards_until_an_inform_is_given_up() {
+    let mut sender =
+        Bench::new(1, vec![Target { address: PEER, credential: Credential::V3(user()), inform: true }]);
+    let mut receiver = Bench::new(9, Vec::new());
+    let probe = sender.sent(0).remove(0);
+    sender.agent.handle_acknowledgement(at(0), PEER, &receiver.send(&probe).unwrap());
+    let first = Received::parse(&sender.sent(0)[0]).unwrap().header;
+    // The boots and time of the inform that a report of those causes to be sent again at once.
+    let told = |sender: &mut Bench, id, now, boots, time| {
+        let late = asking(REPORT, &[&standard::USM_STATS[..], &[2, 0]].concat());
+        let report =
+            receiver.seal(&Header { id, flags: AUTHENTICATED, boots, time, ..first.clone() }, b"", late);
+        sender.agent.handle_acknowledgement(at(now), PEER, &report);
+        sender
+            .sent(now)
+            .first()
+            .map(|again| Received::parse(again).unwrap().header)
+            .map(|header| (header.boots, header.time))
+    };
+    let steps =
+        [((8, 1000), Some((8, 1000))), ((7, 2000), None), ((8, 849), None), ((8, 850), Some((8, 1000)))];
+    for ((boots, time), expected) in steps {
+        assert_eq!(told(&mut sender, first.id, 0, boots, time), expected);
+    }
+    assert_eq!((sender.sent(2).len(), sender.sent(9).len()), (1, 0));
+    sender.agent.notify(at(9), &STRINGS, Vec::new());
+    let next = Received::parse(&sender.sent(9)[0]).unwrap().header.id;
+    assert_eq!(told(&mut sender, next, 9, 1, 5), Some((1, 5)));
 }
 
 #[test]

@@ -9,6 +9,10 @@ pub(crate) const ENCRYPTED: u8 = 2;
 pub(crate) const REPORTABLE: u8 = 4;
 /// The largest UDP payload.
 pub(crate) const MAX_MESSAGE: usize = 65_507;
+/// RFC 3414's limit on how far a message's time may be from ours, in seconds.
+pub(crate) const TIME_WINDOW: u32 = 150;
+/// An engine that has started this often takes no authenticated message (RFC 3414, section 2.2.2).
+pub(crate) const LAST_BOOT: u32 = i32::MAX as u32;
 
 const USM: i32 = 3;
 const MIN_MESSAGE: i32 = 484;
