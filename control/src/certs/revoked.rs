@@ -29,6 +29,8 @@ struct Fetched {
     verified: Vec<(Vec<u8>, RevocationList)>,
     /// From the last answer. A modem may yet bring the CA that signed one.
     waiting: Vec<RevocationList>,
+    /// The edition of the CAs in which none of those had a signer.
+    tried_in: Option<u64>,
 }
 
 /// Why a verified list does not take the place of the one in force.
@@ -48,10 +50,24 @@ impl Revocations {
 
     /// Each with its URL, or `None` for a file.
     pub(crate) fn lists(&self) -> impl Iterator<Item = (Option<&str>, &RevocationList)> {
-        let fetched = self.fetched.iter().flat_map(|(url, Fetched { verified, waiting })| {
+        let fetched = self.fetched.iter().flat_map(|(url, Fetched { verified, waiting, .. })| {
             verified.iter().map(|(_, list)| list).chain(waiting).map(|list| (Some(url.as_str()), list))
         });
         self.files.iter().map(|list| (None, list)).chain(fetched)
+    }
+
+    /// Without those that are known to have no signer among these CAs, so that forged ones cost no time.
+    pub(super) fn credible_lists(&self, cas_edition: u64) -> impl Iterator<Item = &RevocationList> {
+        let fetched = self.fetched.values().flat_map(move |Fetched { verified, waiting, tried_in }| {
+            let untried = if *tried_in == Some(cas_edition) { &[][..] } else { waiting };
+            verified.iter().map(|(_, list)| list).chain(untried)
+        });
+        self.files.iter().chain(fetched)
+    }
+
+    /// Notes that no list that waits at `url` has a signer in this edition of the CAs.
+    pub(crate) fn note_tried(&mut self, url: &str, cas_edition: u64) {
+        self.fetched.get_mut(url).into_iter().for_each(|fetched| fetched.tried_in = Some(cas_edition));
     }
 
     /// It replaces only an earlier edition of itself, so that a server cannot withdraw a list by sending another.

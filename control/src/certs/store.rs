@@ -200,6 +200,7 @@ impl TrustStore {
         let Revocations { files, signers, .. } = from.revocations;
         (self.revocations.files, self.revocations.signers) = (files, signers);
         self.revocations.edition += 1;
+        self.edition += 1;
     }
 
     /// Affects later Auth Requests only. Any trust but `Untrusted` also lifts [`Self::distrust_key`].
@@ -259,6 +260,7 @@ impl TrustStore {
     pub fn add_revocation_signer(&mut self, certificate: Certificate) {
         self.revocations.signers.push(certificate);
         self.revocations.edition += 1;
+        self.edition += 1;
     }
 
     /// Takes the CA in an Auth Info message. A row that is already there keeps its trust.

@@ -222,7 +222,7 @@ impl TrustStore {
             return false;
         };
         let id = CertId::named(&issuer.subject, serial);
-        let mut naming = self.revocations.lists().map(|(_, list)| list).filter(|list| list.lists(id));
+        let mut naming = self.revocations.credible_lists(self.edition).filter(|list| list.lists(id));
         self.revocations.is_revoked_online(id.under(issuer))
             || naming.any(|list| self.voices(chain).any(|signer| list.is_issued_by(signer)))
     }

@@ -251,6 +251,7 @@ impl Parts {
             device.addresses = previous.device.addresses;
         }
         (device.retired, device.newcomer) = (Vec::new(), None);
+        self.privacy.review_claim(services, device.id, mac);
         self.privacy.open(&device, history);
         self.subscribers.open(services, &device, legacy);
         self.roster.insert(services, device, previous.as_ref().map(|modem| modem.status_index));

@@ -107,6 +107,8 @@ impl Checker {
                 if source.take(Ok(waiting), trust, now, refresh).is_ok() {
                     tracing::info!("the CRL from {} is in force, now that its CA is known", source.url);
                 }
+            } else if has_new_cas {
+                trust.revocations.note_tried(&source.url, trust.edition);
             }
         }
         if has_new_cas {

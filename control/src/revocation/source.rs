@@ -47,6 +47,7 @@ impl Source {
                 .map(|list| self.adopt(list, &mut waiting, trust, now))
                 .fold(Ok(()), Result::and);
             trust.revocations.replace_waiting(&self.url, waiting);
+            trust.revocations.note_tried(&self.url, trust.edition);
             outcome
         });
         self.failures = if outcome.is_ok() { 0 } else { self.failures.saturating_add(1) };
