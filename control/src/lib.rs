@@ -24,6 +24,7 @@ mod rows;
 mod services;
 pub mod sources;
 pub mod status;
+mod summary;
 mod timers;
 mod tuning;
 

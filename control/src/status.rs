@@ -10,7 +10,6 @@ use sheath_dataplane::pipeline::Link;
 use sheath_dataplane::{Direction, Millis, Totals};
 use sheath_wire::bpkm::{Fault, SaType, Version};
 use sheath_wire::dhcp::HostType;
-use sheath_wire::settings::Timers;
 use sheath_wire::{GroupId, KeySeq, MacAddr, Said, Sid, Suite};
 
 use crate::certs::{Source, Trust, Validity};
@@ -147,22 +146,7 @@ pub struct ModemStatus {
     #[serde(flatten)]
     pub history: History,
     #[serde(skip)]
-    pub(crate) auth_sequence: KeySeq,
-    #[serde(skip)]
-    pub(crate) auth_expiries: Option<[Millis; 2]>,
-    #[serde(skip)]
-    pub(crate) timers: Timers,
-    #[serde(skip)]
-    pub(crate) docsis_1_0: bool,
-    #[serde(skip)]
     pub(crate) since: Millis,
-    #[serde(skip)]
-    pub(crate) is_registered: bool,
-    #[serde(skip)]
-    pub(crate) registered_at: Option<Millis>,
-    /// When its addresses were last reset, or 0.
-    #[serde(skip)]
-    pub(crate) last_reset: Millis,
 }
 
 /// How a modem's configuration file was signed.

@@ -66,7 +66,7 @@ reasons! {
     Filtered "filtered" "A filter rule dropped the packet.",
     NoNextHop "no-next-hop" "ARP or neighbour discovery has not found the cable side's next hop.",
     NoBuffer "no-buffer" "The packet buffer pool is empty.",
-    TransmitFull "transmit-full" "The port's transmit queue is full.",
+    TransmitFull "transmit-full" "The port's transmit queue is full, or the port is stopped.",
     NotOwnAddress "not-own-address" "A modem's own packet has another source than its lease, or than its first address.",
     SkippedEae "skipped-eae" "A modem that did not authenticate early says in DHCP that it is DOCSIS 3.0 or later.",
     TooLongForModem "too-long-for-modem" "The frame is longer than the modem said that it can take.",

@@ -31,9 +31,11 @@ fn passes_traffic(place: &Place) {
 fn outlives_its_peer(ours: &str, theirs: &str) {
     let _turn = exclusive();
     let Some(place) = prepared(2, "").filter(|_| has_tool("dpdk-testpmd")) else { return };
+    let [ours, theirs] =
+        [ours, theirs].map(|device| device.replace("HERE", place.path(".").to_str().unwrap()));
     place.write(
         "sheath.toml",
-        place.read("sheath.toml").replace(CABLE, ours).replace("mtu = 1900", "mtu = 1500"),
+        place.read("sheath.toml").replace(CABLE, &ours).replace("mtu = 1900", "mtu = 1500"),
     );
     let peer = || {
         // It cannot clear its own dead socket.
@@ -70,8 +72,8 @@ fn outlives_its_peer(ours: &str, theirs: &str) {
 #[test]
 fn a_memif_server_outlives_its_peer() {
     outlives_its_peer(
-        "net_memif0,role=server,socket=./ours,socket-abstract=no",
-        "net_memif0,socket=./ours,socket-abstract=no",
+        "net_memif0,role=server,socket=HERE/ours,socket-abstract=no",
+        "net_memif0,socket=HERE/ours,socket-abstract=no",
     );
 }
 
@@ -181,7 +183,8 @@ fn doctor_fails_where_the_daemon_would_and_gives_the_same_cause() {
         ("net_af_packet1,iface=absent0", "no network interface named"),
         ("net_vhost0,iface=plain", "is not a socket"),
         ("net_vhost0,iface=taken", "another process listens on"),
-        ("net_memif0,role=server,socket=absent/a,socket-abstract=no", "this user cannot create"),
+        ("net_memif0,role=server,socket=/absent/a,socket-abstract=no", "this user cannot create"),
+        ("net_memif0,role=server,socket=a,socket-abstract=no", "only an absolute path"),
     ];
     for (device, cause) in cases {
         place.write("sheath.toml", DOMAIN.replace(CABLE, device));

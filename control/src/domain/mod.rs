@@ -38,7 +38,10 @@ use crate::event::{Cause, Kind};
 use crate::records::{Clock, Record, Subject};
 use crate::services::Services;
 use crate::sources::SourceOverrides;
-use crate::status::{Condition, DomainCounters, DomainStatus, ModemStatus, PortState, State};
+use crate::status::{
+    AddressStatus, Condition, DomainCounters, DomainStatus, History, ModemStatus, PortState, State,
+};
+use crate::summary::ModemSummary;
 use crate::tuning::Tuning;
 use crate::{Error, Placement};
 
@@ -345,6 +348,19 @@ impl Domain {
 
     pub(crate) fn modem_status(&self, services: &Services, mac: MacAddr) -> Option<ModemStatus> {
         report::describe(&self.parts, self.parts.roster.modem(mac)?, services)
+    }
+
+    pub(crate) fn modem_summary(&self, services: &Services, mac: MacAddr) -> Option<ModemSummary> {
+        report::summarize(&self.parts, self.parts.roster.modem(mac)?, services)
+    }
+
+    pub(crate) fn modem_addresses(&self, mac: MacAddr) -> Option<Vec<AddressStatus>> {
+        Some(self.parts.subscribers.holdings(mac)?.address_statuses())
+    }
+
+    /// Only what privacy has noted.
+    pub(crate) fn modem_history(&self, mac: MacAddr) -> Option<&History> {
+        Some(&self.parts.privacy.account(mac)?.history)
     }
 
     pub(crate) fn modem_statuses(&self, services: &Services) -> impl Iterator<Item = ModemStatus> {

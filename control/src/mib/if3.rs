@@ -11,8 +11,8 @@ use crate::status::State;
 pub(super) fn register(registry: &mut Registry) {
     let (status, configuration) = (docsis(&[20, 1, 3, 1]), docsis(&[20, 1, 16, 1]));
     let address = |len: usize, is_it: fn(&IpAddr) -> bool| {
-        read(move |modem: &ModemStatus| {
-            let own = modem.own_addresses.iter().copied().find(is_it);
+        read(move |modem: &ModemSummary| {
+            let own = modem.own_addresses.iter().find(is_it);
             octets(own.map_or_else(|| vec![0; len], |own| mib::inet_address(own).1))
         })
     };
@@ -20,13 +20,13 @@ pub(super) fn register(registry: &mut Registry) {
         &status,
         modems(),
         [
-            (2, read(|modem: &ModemStatus| octets(modem.mac.0))),
+            (2, read(|modem: &ModemSummary| octets(modem.mac.0))),
             (3, address(16, |own| matches!(own, IpAddr::V6(own) if !own.is_unicast_link_local()))),
             (4, address(16, |own| matches!(own, IpAddr::V6(own) if own.is_unicast_link_local()))),
             (5, address(4, IpAddr::is_ipv4)),
-            (6, read(|modem: &ModemStatus| integer(state(modem)))),
-            (7, read(|modem: &ModemStatus| integer(modem.if_index))),
-            (13, read(|modem: &ModemStatus| integer(if modem.docsis_1_0 { 1 } else { 2 }))),
+            (6, read(|modem: &ModemSummary| integer(state(modem)))),
+            (7, read(|modem: &ModemSummary| integer(modem.if_index))),
+            (13, read(|modem: &ModemSummary| integer(if modem.docsis_1_0 { 1 } else { 2 }))),
         ],
     );
     let times = Rows::new([POSITIVE], first_modem, |manager, env, [index]| {
@@ -57,7 +57,7 @@ pub(super) fn register(registry: &mut Registry) {
 }
 
 /// CmtsCmRegState.
-fn state(modem: &ModemStatus) -> i32 {
+fn state(modem: &ModemSummary) -> i32 {
     let [
         other,
         ranged,
@@ -78,7 +78,7 @@ fn state(modem: &ModemStatus) -> i32 {
         _ if modem.is_registered => bpi_init,
         (State::Ranged, Some(IpAddr::V4(_))) => dhcpv4_complete,
         (State::Ranged, Some(IpAddr::V6(_))) => dhcpv6_complete,
-        (State::Ranged, None) if modem.auth_keys.is_empty() => ranged,
+        (State::Ranged, None) if !modem.has_auth_key => ranged,
         _ => start_eae,
     }
 }

@@ -8,7 +8,7 @@ use sheath_wire::{MAX_FRAME, MacAddr, Sid, l2tp};
 
 use super::*;
 use crate::rows::{mac_index, mac_of};
-use crate::status::{DomainStatus, State};
+use crate::status::{DomainStatus, ModemStatus, State};
 
 const DOCS_IF_CMTS: [u32; 10] = [1, 3, 6, 1, 2, 1, 10, 127, 1, 3];
 const DOCS_CABLE_MAC_LAYER: i32 = 127;
@@ -134,22 +134,22 @@ fn interface_tables(registry: &mut Registry) {
 
 fn modem_tables(registry: &mut Registry) {
     let entry = |table: u32| [&DOCS_IF_CMTS[..], &[table, 1]].concat();
-    let inet = |modem: &ModemStatus| modem.ip.map(mib::inet_address).unwrap_or_default();
+    let inet = |modem: &ModemSummary| modem.ip.map(mib::inet_address).unwrap_or_default();
     registry.table(
         &entry(3),
         modems(),
         [
-            (2, read(|modem: &ModemStatus| octets(modem.mac.0))),
+            (2, read(|modem: &ModemSummary| octets(modem.mac.0))),
             (
                 3,
-                read(|modem: &ModemStatus| {
+                read(|modem: &ModemSummary| {
                     Value::IpAddress(if let Some(IpAddr::V4(ip)) = modem.ip { ip.octets() } else { [0; 4] })
                 }),
             ),
-            (9, read(|modem: &ModemStatus| integer(status_value(modem)))),
-            (18, read(|modem: &ModemStatus| integer(if modem.docsis_1_0 { 1 } else { 2 }))),
-            (20, read(move |modem: &ModemStatus| integer(inet(modem).0))),
-            (21, read(move |modem: &ModemStatus| octets(inet(modem).1))),
+            (9, read(|modem: &ModemSummary| integer(status_value(modem)))),
+            (18, read(|modem: &ModemSummary| integer(if modem.docsis_1_0 { 1 } else { 2 }))),
+            (20, read(move |modem: &ModemSummary| integer(inet(modem).0))),
+            (21, read(move |modem: &ModemSummary| octets(inet(modem).1))),
         ],
     );
 
@@ -204,7 +204,7 @@ fn modem_tables(registry: &mut Registry) {
 }
 
 /// docsIfCmtsCmStatusValue. A modem in service is registrationComplete(6), never operational(8).
-fn status_value(modem: &ModemStatus) -> i32 {
+fn status_value(modem: &ModemSummary) -> i32 {
     match modem.state {
         State::RejectMic | State::RejectSettings => 7,
         _ if !modem.is_registered => 4,

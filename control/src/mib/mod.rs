@@ -21,7 +21,8 @@ use sheath_wire::mib::{self, Module};
 use crate::domain::Domain;
 use crate::provisioning::Manager;
 use crate::rows::{DomainSetting, Field, Kind, Row, Setting};
-use crate::status::{AddressStatus, ModemStatus};
+use crate::status::AddressStatus;
+use crate::summary::ModemSummary;
 
 type Registry = sheath_snmp::Registry<Manager, Write>;
 type Column<R> = sheath_snmp::Column<R, Write>;
@@ -202,7 +203,7 @@ fn domains<R: 'static>(fetch: impl Fn(&Manager, &Domain) -> R + 'static) -> Rows
 }
 
 /// One row for each modem, by docsIfCmtsCmStatusIndex.
-fn modems() -> Rows<Manager, ModemStatus, 1> {
+fn modems() -> Rows<Manager, ModemSummary, 1> {
     Rows::new([POSITIVE], first_modem, |manager, _, [index]| modem_at(manager, index))
 }
 
@@ -210,21 +211,26 @@ fn first_modem(manager: &Manager, [from]: [u32; 1]) -> Option<[u32; 1]> {
     manager.cmts.services.directory.modems.range(from..).next().map(|(&index, _)| [index])
 }
 
-fn modem_at(manager: &Manager, index: u32) -> Option<ModemStatus> {
+fn modem_at(manager: &Manager, index: u32) -> Option<ModemSummary> {
     let &(domain, mac) = manager.cmts.services.directory.modems.get(&index)?;
-    manager.cmts.domains[domain].modem_status(&manager.cmts.services, mac)
+    manager.cmts.domains[domain].modem_summary(&manager.cmts.services, mac)
+}
+
+fn addresses_at(manager: &Manager, index: u32) -> Option<Vec<AddressStatus>> {
+    let &(domain, mac) = manager.cmts.services.directory.modems.get(&index)?;
+    manager.cmts.domains[domain].modem_addresses(mac)
 }
 
 /// One row for each address that a modem holds, by the modem's index and the address's slot.
 fn addresses(last_slot: u32) -> Rows<Manager, AddressStatus, 2> {
     let first = |manager: &Manager, [from, slot]: [u32; 2]| {
         manager.cmts.services.directory.with_addresses.range(from..).find_map(|&index| {
-            let slots = modem_at(manager, index)?.addresses.into_iter().map(|row| [index, row.slot.into()]);
+            let slots = addresses_at(manager, index)?.into_iter().map(|row| [index, row.slot.into()]);
             slots.into_iter().find(|found| *found >= [from, slot])
         })
     };
     Rows::new([POSITIVE, (1, last_slot)], first, |manager, _, [index, slot]| {
-        modem_at(manager, index)?.addresses.into_iter().find(|row| slot == u32::from(row.slot))
+        addresses_at(manager, index)?.into_iter().find(|row| slot == u32::from(row.slot))
     })
 }
 

@@ -11,7 +11,7 @@ use sheath_wire::{MacAddr, Said};
 use super::*;
 use crate::config::{AUTH_LIFETIMES, PrivacyPolicy, TEK_LIFETIMES};
 use crate::rows::{mac_index, mac_of};
-use crate::status::{AssociationStatus, DomainCounters, LastRequest};
+use crate::status::{AssociationStatus, DomainCounters, History, LastRequest};
 
 const AUTH_LIFETIME: Syntax = Syntax::Integer(*AUTH_LIFETIMES.start() as i32, *AUTH_LIFETIMES.end() as i32);
 const TEK_LIFETIME: Syntax = Syntax::Integer(*TEK_LIFETIMES.start() as i32, *TEK_LIFETIMES.end() as i32);
@@ -54,7 +54,8 @@ fn base_table(registry: &mut Registry, module: Module) {
 }
 
 struct Auth {
-    modem: ModemStatus,
+    modem: ModemSummary,
+    history: History,
     request: LastRequest,
     clock: Clock,
 }
@@ -74,14 +75,18 @@ fn auth_rows(only: Option<Version>) -> Rows<Manager, Auth, 7> {
             })
         },
         move |manager, env, index| {
-            let mut modem =
-                manager.cmts.domain(index[0])?.modem_status(&manager.cmts.services, mac_of(&index))?;
-            let request = modem
-                .history
+            let (domain, mac) = (manager.cmts.domain(index[0])?, mac_of(&index));
+            let mut history = domain.modem_history(mac)?.clone();
+            let request = history
                 .request
                 .take()
                 .filter(|request| only.is_none_or(|version| request.version == version))?;
-            Some(Auth { modem, request, clock: env.clock })
+            Some(Auth {
+                modem: domain.modem_summary(&manager.cmts.services, mac)?,
+                history,
+                request,
+                clock: env.clock,
+            })
         },
     )
 }
@@ -96,11 +101,10 @@ fn auth_table(registry: &mut Registry, module: Module) {
         module.pick([([0, 5, 0], read(|row: &Auth| row.expiry(0)))]),
     );
     let primary_said = |row: &Auth| if row.modem.suite.is_some() { row.modem.said.get() } else { 0 };
-    let last_reset = |row: &Auth| integer(row.modem.history.last_reset.map_or(1, |reset| reset as i32 + 2));
+    let last_reset = |row: &Auth| integer(row.history.last_reset.map_or(1, |reset| reset as i32 + 2));
     let certificate = move |row: &Auth| {
         octets(
-            row.modem
-                .history
+            row.history
                 .certificate
                 .as_deref()
                 .filter(|der| der.len() <= module.max_certificate())
@@ -132,26 +136,21 @@ fn auth_table(registry: &mut Registry, module: Module) {
             ),
             ([8, 0, 6], read(move |row: &Auth| grace(module, row.modem.timers, Timer::AuthGrace))),
             ([9, 8, 7], read(last_reset).writable(Syntax::Integer(1, 4), Write::AuthReset)),
-            ([10, 9, 0], read(|row: &Auth| counter(row.modem.history.auth_infos))),
-            ([11, 10, 8], read(|row: &Auth| counter(row.modem.history.auth_requests))),
-            ([12, 11, 9], read(|row: &Auth| counter(row.modem.history.auth_replies))),
-            ([13, 12, 10], read(|row: &Auth| counter(row.modem.history.auth_rejects))),
-            ([14, 13, 11], read(|row: &Auth| counter(row.modem.history.auth_invalids))),
+            ([10, 9, 0], read(|row: &Auth| counter(row.history.auth_infos))),
+            ([11, 10, 8], read(|row: &Auth| counter(row.history.auth_requests))),
+            ([12, 11, 9], read(|row: &Auth| counter(row.history.auth_replies))),
+            ([13, 12, 10], read(|row: &Auth| counter(row.history.auth_rejects))),
+            ([14, 13, 11], read(|row: &Auth| counter(row.history.auth_invalids))),
             (
                 [15, 14, 12],
-                read(move |row: &Auth| {
-                    integer(module.auth_reject_code(row.modem.history.auth_reject.as_ref()))
-                }),
+                read(move |row: &Auth| integer(module.auth_reject_code(row.history.auth_reject.as_ref()))),
             ),
-            ([16, 15, 13], read(|row: &Auth| error_string(&row.modem.history.auth_reject))),
-            (
-                [17, 16, 14],
-                read(|row: &Auth| error_code(&row.modem.history.auth_invalid, mib::AUTH_INVALID_CODES)),
-            ),
-            ([18, 17, 15], read(|row: &Auth| error_string(&row.modem.history.auth_invalid))),
+            ([16, 15, 13], read(|row: &Auth| error_string(&row.history.auth_reject))),
+            ([17, 16, 14], read(|row: &Auth| error_code(&row.history.auth_invalid, mib::AUTH_INVALID_CODES))),
+            ([18, 17, 15], read(|row: &Auth| error_string(&row.history.auth_invalid))),
             ([19, 0, 0], read(move |row: &Auth| integer(primary_said(row)))),
             ([0, 18, 0], read(move |row: &Auth| gauge(primary_said(row)))),
-            ([20, 19, 0], read(|row: &Auth| integer(row.modem.history.validity as i32))),
+            ([20, 19, 0], read(|row: &Auth| integer(row.history.validity as i32))),
             ([21, 20, 0], read(certificate)),
             ([0, 21, 0], read(|row: &Auth| gauge(row.modem.ca.unwrap_or(0)))),
         ]),
@@ -187,7 +186,7 @@ fn tek_table(registry: &mut Registry, module: Module) {
             Some(Tek {
                 timers: sa
                     .modem
-                    .and_then(|mac| domain.modem_status(services, mac))
+                    .and_then(|mac| domain.modem_summary(services, mac))
                     .map(|modem| modem.timers)
                     .unwrap_or_default(),
                 sa,

@@ -101,7 +101,7 @@ fn reservations(registry: &mut Registry) {
     registry.table(
         &object(&[8, 1]),
         modems(),
-        [(1, read(|modem: &ModemStatus| counter(modem.source_discards)))],
+        [(1, read(|modem: &ModemSummary| counter(modem.source_discards)))],
     );
 }
 

@@ -34,11 +34,11 @@ pub(super) fn register(registry: &mut Registry) {
         &entry(1),
         modems(),
         [
-            (1, read(|modem: &ModemStatus| integer(modem.max_cpe_ip)).writable(UP_TO_1024, Write::MaxCpeIp)),
-            (2, read(|modem: &ModemStatus| truth(modem.active)).writable(Syntax::TRUTH, Write::CpeActive)),
+            (1, read(|modem: &ModemSummary| integer(modem.max_cpe_ip)).writable(UP_TO_1024, Write::MaxCpeIp)),
+            (2, read(|modem: &ModemSummary| truth(modem.active)).writable(Syntax::TRUTH, Write::CpeActive)),
             (
                 3,
-                read(|modem: &ModemStatus| truth(modem.learnable))
+                read(|modem: &ModemSummary| truth(modem.learnable))
                     .writable(Syntax::TRUTH, Write::CpeLearnable),
             ),
             (4, read(|_| truth(false)).writable(Syntax::TRUTH, Write::CpeReset)),
@@ -97,7 +97,7 @@ pub(super) fn register(registry: &mut Registry) {
     );
 
     let binding = |place: usize| {
-        read(move |modem: &ModemStatus| integer(modem.filter_groups[place].get()))
+        read(move |modem: &ModemSummary| integer(modem.filter_groups[place].get()))
             .writable(UP_TO_1024, Write::Group(place))
     };
     registry.table(&entry(8), modems(), (1..).zip((0..10).map(binding)));

@@ -16,7 +16,7 @@ pub(super) fn register(registry: &mut Registry) {
     defaults(registry);
     // Sheath has one limit for IPv6 addresses and prefixes together, which both of the module's columns show.
     let ipv6 = || {
-        let limit = |modem: &ModemStatus| {
+        let limit = |modem: &ModemSummary| {
             if modem.is_shut { 0 } else { modem.max_cpe_ipv6.unwrap_or(modem.max_cpe_ip) }
         };
         read(move |modem| gauge(limit(modem).min(MOST))).writable(LIMIT, Write::MaxCpeIpv6)
@@ -27,18 +27,18 @@ pub(super) fn register(registry: &mut Registry) {
         [
             (
                 1,
-                read(|modem: &ModemStatus| gauge(modem.max_cpe_ip.min(MOST)))
+                read(|modem: &ModemSummary| gauge(modem.max_cpe_ip.min(MOST)))
                     .writable(LIMIT, Write::MaxCpeIpv4),
             ),
             (2, ipv6()),
-            (3, read(|modem: &ModemStatus| truth(modem.active)).writable(Syntax::TRUTH, Write::CpeActive)),
+            (3, read(|modem: &ModemSummary| truth(modem.active)).writable(Syntax::TRUTH, Write::CpeActive)),
             (
                 4,
-                read(|modem: &ModemStatus| truth(modem.learnable))
+                read(|modem: &ModemSummary| truth(modem.learnable))
                     .writable(Syntax::TRUTH, Write::CpeLearnable),
             ),
             (5, read(|_| truth(false)).writable(Syntax::TRUTH, Write::CpeReset)),
-            (6, read(|modem: &ModemStatus| ticks(modem.last_reset))),
+            (6, read(|modem: &ModemSummary| ticks(modem.last_reset))),
             (7, ipv6()),
         ],
     );
@@ -49,7 +49,7 @@ pub(super) fn register(registry: &mut Registry) {
     let columns = prefix_columns(|row: &AddressStatus| row.address).into_iter().chain(kinds);
     registry.table(&docsis(&[10, 1, 3, 1]), addresses(MOST.into()), (2..).zip(columns));
     let binding = |place: usize| {
-        read(move |modem: &ModemStatus| gauge(modem.filter_groups[place].get()))
+        read(move |modem: &ModemSummary| gauge(modem.filter_groups[place].get()))
             .writable(GROUP, Write::Group(place))
     };
     registry.table(&docsis(&[10, 1, 4, 1]), modems(), (3..).zip((0..10).map(binding)));

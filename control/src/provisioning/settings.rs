@@ -166,7 +166,9 @@ pub(super) fn rows_of(config: &Config, eae: EaePolicy, sources: &SourcePolicy, e
     let scalars = common.into_iter().map(|(setting, cell)| (setting.key(), cell)).chain(per_domain);
     let mut rows: Rows = scalars.map(|(key, cell)| (key, Row::scalar(cell))).collect();
     // The object has no value for this pair. Without a mark, a stored SET would outlast the file's change to it.
-    for domain in config.domains.iter().filter(|domain| domain.privacy.allow_bpi_1_0 && domain.privacy.mandatory) {
+    for domain in
+        config.domains.iter().filter(|domain| domain.privacy.allow_bpi_1_0 && domain.privacy.mandatory)
+    {
         let row = Row::scalar(Cell::Number(enforcement_number(&domain.privacy))).with(Field::Mask, 1);
         rows.insert(DomainSetting::Enforcement.key(domain.if_index), row);
     }

@@ -189,6 +189,22 @@ fn a_device_that_was_authorized_as_a_claim_cannot_use_that_after_revocation() {
 }
 
 #[test]
+fn nor_can_it_once_mac_software_has_put_it_in_the_modems_place() {
+    let Some(ca) = authority(&PKI.manufacturer) else { return };
+    let mut lab = fetching(1);
+    let mut restarted = Peer::registered(&mut lab, identity(0), sid(9));
+    restarted.authorize(&mut lab).unwrap();
+    ca.revoke(&restarted.identity.certificate);
+    lab.refetch(Ok(ca.crl("-crldays 9")));
+    let mut placement = restarted.ranged();
+    (placement.previous_sid, placement.settings) = (Some(sid(9)), Some(Default::default()));
+    lab.place(placement).unwrap();
+    let (sequence, key) = restarted.keys[0].clone();
+    restarted.ask_key(&mut lab, 9, sequence, &key);
+    assert_eq!((lab.status(0).sids, lab.cmts.associations().count()), (vec![sid(9)], 0));
+}
+
+#[test]
 fn whatever_a_server_sends_the_list_in_force_stays() {
     let impostor = Issuer::self_signed(&Blueprint::ca("Sheath Test Manufacturer CA"), key()).unwrap();
     let [Some(ca), Some(root), Some(impostor)] = [&PKI.manufacturer, &PKI.root, &impostor].map(authority)

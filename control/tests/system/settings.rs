@@ -177,8 +177,13 @@ fn two_domains(folder: &Path) -> Manager {
     let mut second = config.domains[0].clone();
     (second.if_index, second.privacy.mandatory) = (IF_INDEX + 1, !second.privacy.mandatory);
     config.domains.push(second);
+    started(config, folder)
+}
+
+fn started(config: sheath_control::config::Config, folder: &Path) -> Manager {
+    let domains = config.domains.len();
     let (writer, _) =
-        tables::create(Layout { domains: 2, workers: 1, max_hosts: 16, kernel: Kernel::best() }).unwrap();
+        tables::create(Layout { domains, workers: 1, max_hosts: 16, kernel: Kernel::best() }).unwrap();
     let (trust, filters, multicast, system) = Default::default();
     let cmts =
         Cmts::new(config.clone(), Default::default(), writer, StdRng::seed_from_u64(0), Now::default());
@@ -241,4 +246,17 @@ fn a_setting_changes_only_its_own_object_and_comes_back_after_a_restart() {
         }
         assert_eq!(shown(&mut manager), expected, "{bindings:?}");
     }
+}
+
+#[test]
+fn a_file_that_makes_privacy_mandatory_ends_a_stored_set_although_the_object_cannot_show_it() {
+    let (folder, oid) = (tempfile::tempdir().unwrap(), Oid::parse(&of_domain(15)).unwrap());
+    let start = |mandatory| {
+        let mut config = Setup::default().config();
+        (config.domains[0].privacy.mandatory, config.domains[0].privacy.allow_bpi_1_0) = (mandatory, true);
+        started(config, folder.path())
+    };
+    let shown = |mut manager: Manager| with_env(|env| Mib::get(&&mut manager, env, oid.arcs()));
+    with_env(|env| (&mut start(false)).set(env, &[VarBind::new(oid.clone(), Integer(2))])).unwrap();
+    assert_eq!([shown(start(false)), shown(start(true))], [Integer(2), Integer(0)]);
 }

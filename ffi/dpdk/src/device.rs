@@ -56,10 +56,10 @@ impl Device {
     /// Why a memif or vhost-user port cannot meet its peer, with what to do, if that can be seen.
     pub fn socket_obstacle(&self) -> Option<String> {
         let socket = self.rendezvous()?;
-        let needs_folder =
-            self.virtual_driver() == Some("memif") && !socket.is_abstract && !socket.name.contains('/');
-        needs_folder
-            .then(|| format!("memif needs the socket's folder. Write ./{}", socket.name))
+        let is_relative =
+            self.virtual_driver() == Some("memif") && !socket.is_abstract && !socket.name.starts_with('/');
+        is_relative
+            .then(|| format!("memif takes only an absolute path, and not {:?}", socket.name))
             .or_else(|| socket.obstacle())
     }
 
