@@ -1,5 +1,5 @@
 # Pass options with ARGS, as in: make demo ARGS="--modems 1000"
-.PHONY: demo build test lint bench soak fuzz deb test-install test-upgrade test-debian test-avx512 test-nics test-image library test-library
+.PHONY: demo build test lint bench soak fuzz deb test-install test-upgrade test-debian test-avx512 test-long test-nics test-image library test-library
 
 # Alone, sheath-snmp has a default feature that the binary is built without.
 SHIPPED = --workspace --no-default-features --locked
@@ -65,6 +65,10 @@ test-debian:
 test-avx512:
 	@deploy/install-deps.sh emulator
 	deploy/test-avx512.sh $(EMULATOR) $(ARGS)
+
+test-long:
+	@deploy/install-deps.sh test
+	CI=true cargo test $(SHIPPED) --test binary -- --ignored ports:: demo::
 
 test-nics:
 	@deploy/install-deps.sh test debootstrap

@@ -70,6 +70,7 @@ fn outlives_its_peer(ours: &str, theirs: &str) {
 }
 
 #[test]
+#[ignore = "long; `make test-long` runs it"]
 fn a_memif_server_outlives_its_peer() {
     outlives_its_peer(
         "net_memif0,role=server,socket=HERE/ours,socket-abstract=no",
@@ -83,16 +84,19 @@ fn a_memif_client_outlives_its_peer() {
 }
 
 #[test]
+#[ignore = "long; `make test-long` runs it"]
 fn a_vhost_server_outlives_its_peer() {
     outlives_its_peer("net_vhost0,iface=ours", "virtio_user0,path=ours");
 }
 
 #[test]
+#[ignore = "long; `make test-long` runs it"]
 fn a_vhost_client_outlives_its_peer() {
     outlives_its_peer("net_vhost0,iface=theirs,client=1", "virtio_user0,path=theirs,server=1");
 }
 
 #[test]
+#[ignore = "long; `make test-long` runs it"]
 fn a_virtio_user_client_outlives_its_peer() {
     outlives_its_peer("virtio_user0,path=theirs", "net_vhost0,iface=theirs");
 }
