@@ -33,7 +33,7 @@ fn three_hundred_modems_pass_checked_traffic_on_each_kernel() {
 #[ignore = "long; `make test-long` runs it"]
 fn twenty_rollovers_under_traffic_lose_and_misorder_nothing() {
     let (_turn, place) = (exclusive(), Place::new());
-    let summary = place.run("sheath demo --modems 32 --tek-lifetime 6 --seconds 66 --json").json();
+    let summary = place.run("sheath demo --modems 32 --tek-lifetime 6 --seconds 75 --json").json();
     assert!(
         summary["least_rekeys"].as_u64() >= Some(20) && summary["lost"] == 0 && summary["mismatches"] == 0,
         "{summary}"

@@ -53,7 +53,8 @@ fn outlives_its_peer(ours: &str, theirs: &str) {
     until_faults(&place, "the link is up", |faults| !faults.contains("link of"));
     let sim = traffic(&place, 2);
     let log = place.read("daemon.log").to_lowercase();
-    assert!(!log.contains("fail"), "{log}");
+    // A vhost client says once that its server is not there yet.
+    assert!(!log.replace("failed to connect: no such file", "").contains("fail"), "{log}");
     for signal in ["KILL", "INT"] {
         passes_traffic(&place);
         running.signal(signal);
