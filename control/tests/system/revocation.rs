@@ -195,6 +195,7 @@ fn nor_can_it_once_mac_software_has_put_it_in_the_modems_place() {
     let mut restarted = Peer::registered(&mut lab, identity(0), sid(9));
     restarted.authorize(&mut lab).unwrap();
     ca.revoke(&restarted.identity.certificate);
+    ca.revoke(&lab.certificate(0));
     lab.refetch(Ok(ca.crl("-crldays 9")));
     let mut placement = restarted.ranged();
     (placement.previous_sid, placement.settings) = (Some(sid(9)), Some(Default::default()));
