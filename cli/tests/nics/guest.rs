@@ -56,10 +56,11 @@ impl Guest {
         let (mut place, tools) = (Place::new(), tools().display().to_string());
         place.namespace = Namespace::new();
         place.run("sheath pki pki --modems 16 --bits 768").ok();
+        // With a thread for each processor, QEMU 10.0 now and then leaves one without its interrupts.
         // The manual's example has workers on cores 2 and 3.
         let cores = if build.has_disk { 4 } else { 2 };
         let mut line = format!(
-            "{tools}/qemu -accel tcg -cpu max -M q35 -smp {cores} -m 2048 -nodefaults -display none -no-reboot \
+            "{tools}/qemu -accel tcg,thread=single -cpu max -M q35 -smp {cores} -m 2048 -nodefaults -display none -no-reboot \
              -kernel {tools}/linux -initrd {tools}/initrd -serial file:console.log \
              -chardev socket,id=shell,path=shell.sock,server=on,wait=off -monitor unix:monitor.sock,server=on,wait=off"
         );

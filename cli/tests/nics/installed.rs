@@ -54,7 +54,7 @@ fn with_an_iommu() {
 
     // Now udev must give the NIC's new file to the daemon.
     let sim = guest.traffic();
-    // With Linux's own driver on the returning NIC, one of the emulated processors locks up.
+    // Linux's own driver would only have to be unbound again.
     guest.run("echo 0 > /sys/bus/pci/drivers_autoprobe");
     guest.unplug_cable_nic();
     guest.plug_cable_nic("e1000e");
