@@ -13,6 +13,7 @@ mod domain;
 mod error;
 pub mod event;
 mod filters;
+mod locked;
 mod mib;
 pub mod notice;
 mod placement;

@@ -11,6 +11,7 @@ use rusqlite::{Connection, OptionalExtension, params};
 use sheath_snmp::Engine;
 
 use crate::error::Fault;
+use crate::locked::Locked;
 use crate::rows::{Key, Kind, Row};
 
 const FILE: &str = "sheath.db";
@@ -60,7 +61,7 @@ pub struct Store {
     /// Whether the store is as release 0.1 left it, where an untrusted CA meant its whole key. The first write, which
     /// must say so in each such row, clears this.
     pub(super) distrust_meant_key: bool,
-    _lock: Option<File>,
+    _lock: Option<Locked>,
 }
 
 impl Store {
@@ -71,7 +72,7 @@ impl Store {
         let lock =
             DirBuilder::new().recursive(true).mode(0o750).create(folder).and_then(|()| File::open(folder));
         let lock = lock.map_err(|cause| unwritable(cause.into()))?;
-        lock.try_lock().map_err(|_| StoreError::InUse(path.clone()))?;
+        let lock = Locked::take(lock).ok_or_else(|| StoreError::InUse(path.clone()))?;
         if !fs::exists(&path).map_err(|cause| unwritable(cause.into()))? {
             // It gets its name only when whole, so an empty file always means damage.
             let draft = path.with_extension("new");
@@ -158,7 +159,7 @@ impl Store {
     fn start(
         connection: rusqlite::Result<Connection>,
         path: PathBuf,
-        lock: Option<File>,
+        lock: Option<Locked>,
     ) -> Result<Self, StoreError> {
         let connection = connection.map_err(|cause| StoreError::Unwritable(path.clone(), cause.into()))?;
         let mut store =

@@ -15,6 +15,7 @@ use zeroize::Zeroizing;
 
 use super::Run;
 use crate::error::Fault;
+use crate::locked::Locked;
 use crate::records::Record;
 
 const VERSION: u32 = 2;
@@ -53,7 +54,7 @@ pub(super) struct KeyFile {
     /// A hash of each record, so that one that has not changed is not written again.
     written: HashMap<Place, u64>,
     scratch: Zeroizing<Vec<u8>>,
-    file: File,
+    file: Locked,
 }
 
 impl KeyFile {
@@ -182,8 +183,7 @@ impl KeyFile {
     }
 
     fn connect(path: &Path, options: &OpenOptions) -> Result<Self, Fault> {
-        let file = options.open(path)?;
-        file.try_lock().map_err(|_| IN_USE)?;
+        let file = Locked::take(options.open(path)?).ok_or(IN_USE)?;
         let connection = Connection::open_with_flags(
             path,
             OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
@@ -197,7 +197,7 @@ const IN_USE: &str = "another daemon is using it";
 
 /// Removes the file and its journal, unless they are another daemon's.
 pub(super) fn remove(path: &Path) -> io::Result<()> {
-    if File::open(path).is_ok_and(|file| file.try_lock().is_err()) {
+    if File::open(path).is_ok_and(|file| Locked::take(file).is_none()) {
         return Err(io::Error::other(IN_USE));
     }
     [path.to_owned(), path.with_extension("db-journal")].iter().try_for_each(|path| {
