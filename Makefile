@@ -68,7 +68,7 @@ test-avx512:
 
 test-long:
 	@deploy/install-deps.sh test
-	CI=true cargo test $(SHIPPED) --test binary -- --ignored ports:: demo::
+	CI=true cargo test $(SHIPPED) --test binary -- --ignored $(or $(ARGS),ports:: demo:: cluster::)
 
 test-nics:
 	@deploy/install-deps.sh test debootstrap

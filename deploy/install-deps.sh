@@ -4,18 +4,20 @@
 set -euo pipefail
 
 # Of names joined by `|`, the first that this release has is taken.
-declare -ar build=(build-essential 'pkgconf|pkg-config' libclang-dev libdpdk-dev libssl-dev libsqlite3-dev)
+declare -ar build=(build-essential 'pkgconf|pkg-config' libclang-dev libdpdk-dev libssl-dev libsqlite3-dev
+    protobuf-compiler libprotobuf-dev)
 declare -r promtool='promtool|prometheus'
 declare -ar test=(libipsec-mb-dev tshark snmp snmptrapd iproute2 iputils-ping ethtool netcat-openbsd dnsmasq-base
     kea-dhcp4-server kea-dhcp6-server isc-dhcp-server isc-dhcp-client openssl curl "$promtool" systemd procps tmux man-db
-    dpdk-dev prometheus-snmp-exporter python3-pysnmp4)
+    dpdk-dev prometheus-snmp-exporter python3-pysnmp4 etcd-server etcd-client)
 declare -ar lint=(libipsec-mb-dev shellcheck "$promtool" python3-venv)
-declare -ar bench=(libipsec-mb-dev snmpd dpdk-dev)
+declare -ar bench=(libipsec-mb-dev snmpd dpdk-dev etcd-server iproute2)
 declare -ar debootstrap=(debootstrap debian-archive-keyring git e2fsprogs)
 declare -ar image=(buildah)
 declare -ar emulator=(libipsec-mb-dev debian-archive-keyring)
 # These come with a service, but only their programs are used.
-declare -ar servers=(snmpd snmptrapd prometheus prometheus-snmp-exporter kea-dhcp4-server kea-dhcp6-server isc-dhcp-server)
+declare -ar servers=(snmpd snmptrapd prometheus prometheus-snmp-exporter kea-dhcp4-server kea-dhcp6-server isc-dhcp-server
+    etcd-server)
 declare -r oldest_dpdk=22.11
 
 fail() {

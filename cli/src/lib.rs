@@ -3,6 +3,7 @@
 
 mod address;
 mod check;
+mod cluster;
 mod demo;
 mod doctor;
 #[cfg(feature = "fuzzing")]
@@ -43,7 +44,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run the daemon. Prints a line starting `ready` once it forwards.
+    /// Run the daemon. Prints a line starting `ready` once it forwards, or `standby` while another node does.
     Run {
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
@@ -71,6 +72,8 @@ enum Command {
     Show(show::Options),
     #[command(flatten)]
     Operate(operate::Command),
+    /// Show the nodes of a cluster, or hand over to a standby.
+    Cluster(cluster::Options),
     /// Follow a modem's next packets through each stage, with the rule or reason that decided.
     Trace(tap::TraceOptions),
     /// Write MAC frames, as they are on the cable, to a pcapng file that Wireshark opens as DOCSIS.
@@ -105,6 +108,7 @@ pub fn main() -> ExitCode {
         Command::Import { file } => import::run(&file),
         Command::Show(options) => show::run(options),
         Command::Operate(command) => operate::run(command),
+        Command::Cluster(options) => cluster::run(options),
         Command::Trace(options) => tap::trace(options),
         Command::Capture(options) => tap::capture(options),
         Command::Top(address) => top::run(&address),

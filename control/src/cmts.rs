@@ -24,6 +24,7 @@ use crate::notice::Notice;
 use crate::restart::{Keeper, KeyStateStatus, Run};
 use crate::revocation::{self, Fetch, Fetched};
 use crate::services::Services;
+use crate::sharing::Unshared;
 use crate::sources::SourcePolicy;
 use crate::status::{AssociationStatus, AuthorityStatus, DomainStatus, ModemStatus, PortState, State};
 use crate::tuning::Tuning;
@@ -44,7 +45,9 @@ pub struct Cmts {
     filters: Filters,
     next_expiry_check: Millis,
     tap: Weak<Tap>,
-    keeper: Option<Keeper>,
+    pub(crate) keeper: Option<Keeper>,
+    /// `None` outside a cluster.
+    pub(crate) unshared: Option<Unshared>,
 }
 
 impl Cmts {
@@ -73,6 +76,7 @@ impl Cmts {
             sources: SourcePolicy::default(),
             queries: Default::default(),
             events: None,
+            progress: Default::default(),
         };
         let domains = domains
             .into_iter()
@@ -86,6 +90,7 @@ impl Cmts {
             next_expiry_check: now.millis + FIRST_EXPIRY_CHECK,
             tap: Weak::new(),
             keeper: None,
+            unshared: None,
         }
     }
 
@@ -415,9 +420,12 @@ impl Cmts {
         self.save();
     }
 
-    fn save(&mut self) {
-        let (cas, changes) =
-            (self.services.trust.take_changes(), self.domains.iter_mut().map(Domain::take_unsaved).collect());
+    pub(crate) fn save(&mut self) {
+        let cas = self.services.trust.take_changes();
+        let changes: Vec<_> = self.domains.iter_mut().map(Domain::take_unsaved).collect();
+        if let Some(unshared) = &mut self.unshared {
+            unshared.note(&mut self.services, &cas, &changes);
+        }
         if let Some(keeper) = &mut self.keeper {
             keeper.save(&self.domains, &self.services, cas, changes);
         }

@@ -23,6 +23,7 @@ pub mod restart;
 pub mod revocation;
 mod rows;
 mod services;
+pub mod sharing;
 pub mod sources;
 pub mod status;
 mod summary;

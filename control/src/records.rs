@@ -2,7 +2,7 @@
 //!
 //! Format 2 writes [`Record::PlacedModem`] where format 1 wrote [`Record::Modem`], and reads both.
 //!
-//! Times are milliseconds on the clock that counts from the machine's boot.
+//! Times are milliseconds since the machine's boot, or in a cluster's records on the cluster's clock.
 
 use serde::{Deserialize, Serialize};
 use sheath_wire::{MacAddr, Said};
@@ -193,7 +193,17 @@ pub(crate) struct Key<'a> {
     pub(crate) expires: u64,
 }
 
-/// Converts between this run's times and the boot clock's.
+/// How well records match what their writer last told the modems.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Freshness {
+    Exact,
+    /// It may also have given out the TEKs of a rollover that they lack.
+    Recent,
+    /// It may have changed anything, so no key or address is believed.
+    Doubtful,
+}
+
+/// Converts between this run's times and the records'.
 #[derive(Clone, Copy)]
 pub(crate) struct Clock(pub(crate) u64);
 

@@ -43,6 +43,26 @@ pub(crate) struct Services {
     pub(crate) notices: VecDeque<Notice>,
     /// `None` while nobody takes them.
     pub(crate) events: Option<Vec<Event>>,
+    pub(crate) progress: Progress,
+}
+
+/// How far the sharing of changes with standby nodes has come, in batches. Without any, nothing ever waits.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Progress {
+    pub(crate) taken: u64,
+    /// Whether there is anything for the next batch.
+    pub(crate) has_more: bool,
+    /// Others may be told of this batch, and of all before it.
+    pub(crate) released: u64,
+    /// The last batch in which an SA's keys were replaced before their time.
+    pub(crate) last_reset: u64,
+}
+
+impl Progress {
+    /// The batch that holds the latest saved change.
+    pub(crate) fn ticket(self) -> u64 {
+        self.taken + u64::from(self.has_more)
+    }
 }
 
 impl Services {

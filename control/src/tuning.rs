@@ -32,3 +32,9 @@ pub(crate) enum Tuning {
     /// `None` only records that no reset is wanted.
     ResetAuthorization(MacAddr, Option<AuthReset>),
 }
+
+impl Tuning {
+    pub(crate) fn is_reset(self) -> bool {
+        matches!(self, Self::ResetHosts(_) | Self::ResetTeks(_) | Self::ResetAuthorization(..))
+    }
+}

@@ -1,44 +1,41 @@
 //! The running daemon: workers on their cores, and the control thread's loop.
 
 use std::net::SocketAddr;
-use std::path::Path;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::{Duration, Instant};
 
 use dpdk::Eal;
-use rand::rand_core::UnwrapErr;
-use rand::rngs::SysRng;
 use serde_json::{Value, json};
 use sheath_control::Cmts;
-use sheath_control::certs::TrustStore;
 use sheath_control::provisioning::{Manager, Store};
-use sheath_control::restart::{self, Run};
 use sheath_control::status::PortState;
-use sheath_dataplane::tables::{self, Layout};
 use sheath_dataplane::worker::Lane;
-use sheath_snmp::{Contexts, Mib};
+use sheath_snmp::{Contexts, Engine, Mib};
 
-use crate::config::{Fixed, Settings};
+use crate::cluster::{Duty, Order};
+use crate::config::Settings;
 use crate::core::Core;
 use crate::events::EventLog;
 use crate::failure::Failure;
 use crate::fetcher::Fetcher;
+use crate::front::Front;
+use crate::groundwork::{self, Groundwork};
 use crate::health::Health;
 use crate::host::{self, Cores};
-use crate::http;
-use crate::jobs::{Job, Jobs};
+use crate::jobs::Job;
 use crate::lease_query::Querier;
 use crate::port_health::PortHealth;
 use crate::ports::Ports;
-use crate::snmp::{self, Endpoint, Response};
-use crate::socket::{self, Request, Server};
+use crate::snmp::{self, Datagram, Endpoint};
+use crate::socket::{self, Request};
 use crate::syslog::Syslog;
+use crate::untold::Untold;
 use crate::workers::{self, Workers};
 
-const QUEUED_JOBS: usize = 64;
 /// How often the control plane is told of the links.
 const LINK_INTERVAL: Duration = Duration::from_millis(50);
+/// How long a node that is told to stop tries to hand over first.
+const STOP_PATIENCE: Duration = Duration::from_secs(5);
 
 /// The CMTS as the default context, with any others beside it.
 struct Served<'a>(&'a mut Manager, Option<&'a mut dyn Contexts>);
@@ -50,9 +47,7 @@ impl Contexts for Served<'_> {
 }
 
 pub struct Daemon {
-    _server: Option<Server>,
-    /// `None` if there is nobody to read them.
-    events: Option<Arc<EventLog>>,
+    pub(crate) front: Front,
     /// The next for [`Self::take_events`].
     next_event: u64,
     workers: Workers,
@@ -62,9 +57,11 @@ pub struct Daemon {
     /// By the domain's place.
     if_indexes: Vec<u32>,
     next_link_reading: Instant,
-    jobs: (SyncSender<Job>, Receiver<Job>),
+    links_are_up: bool,
     pub(crate) snmp: Option<Endpoint<Job>>,
-    pub(crate) metrics: Option<SocketAddr>,
+    /// `None` outside a cluster.
+    duty: Option<Duty>,
+    untold: Untold,
     pub(crate) core: Core,
 }
 
@@ -81,106 +78,72 @@ impl Daemon {
         store: Store,
         ports: Vec<Ports>,
     ) -> Result<Self, Failure> {
-        let Settings {
-            fixed: Fixed { kernel, max_hosts, control_socket, metrics, state_dir, key_state_dir, devices, .. },
-            provisions,
-            admission,
-            sources,
-            extras,
+        host::pin(cores.control);
+        groundwork::test_kernel(&settings.fixed)?;
+        let mut groundwork = Groundwork::lay(settings, cores.workers.len(), store, Instant::now())?;
+        let front = Front::open(&groundwork.fixed, None)?;
+        let engine = groundwork.resume()?;
+        Self::launch(eal, cores, (groundwork, engine), front, ports, None)
+    }
+
+    pub(crate) fn launch(
+        eal: Eal,
+        cores: &Cores,
+        (groundwork, engine): (Groundwork, Engine),
+        front: Front,
+        ports: Vec<Ports>,
+        mut duty: Option<Duty>,
+    ) -> Result<Self, Failure> {
+        let Groundwork {
+            mut manager,
+            readers,
+            querier,
+            origin,
+            fixed,
+            domains,
             syslog,
             snmp,
             reeder_targets,
-            ..
-        } = settings;
-        host::pin(cores.control);
-        tracing::info!("ciphers and classifier use the {kernel} kernel");
-        let layout = Layout { domains: ports.len(), workers: cores.workers.len(), max_hosts, kernel };
-        let (writer, readers) = tables::create(layout).map_err(Failure::usage)?;
-        // Before this run is counted, so that a start with another kernel is still warm.
-        kernel.self_test().map_err(|cause| {
-            Failure::Failed(format!(
-                "{cause}. The processor or this binary is faulty. To go on, choose another kernel with dpdk.kernel"
-            ))
-        })?;
-        let (mut lanes, mut monitors) = (Vec::new(), Vec::new());
-        for (index, (domain, ports)) in provisions.config.domains.iter().zip(ports).enumerate() {
+        } = groundwork;
+        let (kernel, mut lanes, mut monitors) = (fixed.kernel, Vec::new(), Vec::new());
+        for (index, (domain, ports)) in domains.iter().zip(ports).enumerate() {
             monitors.extend(ports.monitors);
             lanes.extend(
                 Lane::pair(index, domain.link, kernel, [ports.network, ports.cable], ports.mac_port)
                     .map_err(Failure::usage)?,
             );
         }
-
-        let (origin, boot) = (Instant::now(), host::boot());
-        let cmts = Cmts::new(
-            provisions.config.clone(),
-            TrustStore::default(),
-            writer,
-            UnwrapErr(SysRng),
-            host::now(origin),
-        );
-        let mut manager = Manager::new(cmts, store);
-        let sides =
-            devices.iter().map(|own| [&own.network, &own.cable].map(|device| device.name().into())).collect();
-        let if_indexes = provisions.config.domains.iter().map(|domain| domain.if_index).collect();
-        let mut querier = Querier::default();
-        querier.follow(&sources, || Ok(()))?;
-        for (domain, devices) in provisions.config.domains.iter().zip(devices) {
-            manager.cmts.set_service_group(domain.if_index, devices.group).map_err(Failure::usage)?;
-        }
-        manager.load_all(provisions, admission, sources, extras).map_err(|cause| {
-            Failure::Failed(format!(
-                "the configuration and the stored changes cannot be put into force: {cause}"
-            ))
-        })?;
-
-        let jobs = mpsc::sync_channel(QUEUED_JOBS);
-        let events = Arc::new(EventLog::new());
-        let server = control_socket
-            .map(|path| Server::start(&path, Jobs(jobs.0.clone()), events.clone()))
-            .transpose()?;
-        let engine = manager.store().next_boot().map_err(Failure::failed)?;
-        let real = |folder: &Path| folder.canonicalize().ok();
-        state_dir
-            .filter(|folder| real(folder) != key_state_dir.as_deref().and_then(real))
-            .inspect(|folder| restart::discard(folder));
-        if let Some(folder) = key_state_dir {
-            let (boot, since_boot) = boot?;
-            manager.cmts.poll(host::now(origin));
-            manager.resume(
-                &folder,
-                Run { boot, origin: since_boot, store: engine.id.clone(), number: engine.boots },
-            );
-        }
-        let mut snmp = snmp.map(|snmp| Endpoint::start(snmp, engine, origin, jobs.0.clone())).transpose()?;
+        let mut snmp =
+            snmp.map(|snmp| Endpoint::start(snmp, engine, origin, front.jobs.queue.clone())).transpose()?;
         snmp.iter_mut().for_each(|snmp| snmp.agent.set_reeder_targets(&reeder_targets));
         let hands = workers::deal(&cores.workers, lanes);
         let places = hands
             .iter()
             .flat_map(|(core, lanes)| lanes.iter().map(|lane| (lane.domain(), lane.direction(), *core)));
         let monitors = monitors.into_iter().map(|(name, monitor)| PortHealth::watch(name, monitor));
-        let health = Health::new(places, monitors.collect::<Result<_, _>>()?, sides);
-        let metrics = metrics
-            .map(|settings| http::start(settings, Jobs(jobs.0.clone()), health.vitals.clone()))
-            .transpose()?;
-        if server.is_some() {
+        let sides =
+            fixed.devices.iter().map(|own| [&own.network, &own.cable].map(|device| device.name().into()));
+        let health =
+            Health::new(front.vitals.clone(), places, monitors.collect::<Result<_, _>>()?, sides.collect());
+        if front.events.is_some() {
             // Events are kept from the first call on.
             manager.cmts.take_events();
         }
-        let workers = Workers::start(eal, readers, hands, origin)?;
+        let workers = Workers::start(eal, readers, hands, origin, duty.as_ref().map(|duty| &duty.permit))?;
+        duty.iter_mut().for_each(|duty| duty.begin(&mut manager, host::now(origin).millis));
         Ok(Self {
-            events: server.is_some().then_some(events),
+            front,
             next_event: 0,
-            _server: server,
             workers,
             querier,
             fetcher: Fetcher::new(),
             syslog: Syslog::new(&syslog),
-            if_indexes,
+            if_indexes: domains.iter().map(|domain| domain.if_index).collect(),
             next_link_reading: origin,
-            jobs,
+            links_are_up: false,
             snmp,
-            metrics,
+            duty,
+            untold: Untold::default(),
             core: Core {
                 manager,
                 kernel,
@@ -204,7 +167,7 @@ impl Daemon {
 
     /// The next events for such a caller, without their numbers. They are kept from its first call on.
     pub fn take_events(&mut self) -> Vec<Value> {
-        let log = self.events.get_or_insert_with(|| Arc::new(EventLog::new()));
+        let log = self.front.events.get_or_insert_with(|| Arc::new(EventLog::new()));
         log.append(self.core.manager.cmts.take_events());
         if log.end() == self.next_event {
             return Vec::new();
@@ -227,39 +190,94 @@ impl Daemon {
         let busy = self.core.manager.cmts.poll(host::now(self.core.origin));
         self.querier.turn(&mut self.core.manager.cmts);
         self.fetcher.turn(&mut self.core.manager.cmts);
-        if let Some(log) = &self.events {
-            log.append(self.core.manager.cmts.take_events());
-        }
-        self.announce();
+        self.tell();
         let job = if busy || patience.is_zero() {
-            self.jobs.1.try_recv().ok()
+            self.front.queued.try_recv().ok()
         } else {
-            self.jobs.1.recv_timeout(patience).ok()
+            self.front.queued.recv_timeout(patience).ok()
         };
-        match (job, &mut self.snmp) {
-            (Some(Job::Run(job)), _) => job(&mut self.core),
-            (Some(Job::Snmp(datagram)), Some(snmp)) => {
-                let sets = self.core.manager.sets();
-                let response = snmp.handle(
-                    datagram,
-                    &mut Served(&mut self.core.manager, contexts.map(|contexts| contexts as _)),
-                );
-                if self.core.manager.sets() != sets {
-                    self.core.wait_for_workers();
-                }
-                response.into_iter().for_each(Response::send);
-            }
-            _ => {}
+        match job {
+            Some(Job::Run(job)) => job(&mut self.core),
+            Some(Job::Snmp(datagram)) => self.answer(datagram, contexts),
+            None => {}
         }
         self.core.health.check(&self.core.manager.cmts);
         self.follow_links()?;
+        if let Some(duty) = &mut self.duty {
+            // Before the next poll, so that no message leaves ahead of the job's change.
+            duty.share(&mut self.core.manager);
+            duty.signal(&mut self.core.manager, self.links_are_up);
+        }
         self.workers.check()
     }
 
-    /// Passes the DOCSIS events on to syslog and SNMP.
-    fn announce(&mut self) {
+    /// What the cluster wants of this node.
+    pub(crate) fn order(&self) -> Order {
+        self.duty.as_ref().map_or(Order::Serve, Duty::order)
+    }
+
+    /// Whether etcd has this node's whole state, and knows that it serves.
+    pub(crate) fn is_settled_in(&self) -> bool {
+        self.duty.as_ref().is_none_or(|duty| {
+            duty.is_announced() && duty.progress.is_protected || duty.order() != Order::Serve
+        })
+    }
+
+    /// Changes nothing more, while the workers forward until another node does or `gives_up`.
+    pub(crate) fn hand_over(&mut self, gives_up: impl Fn() -> bool) {
+        self.close(false, gives_up);
+    }
+
+    /// In a cluster, it first hands over to any standby.
+    pub(crate) fn stop(mut self) {
+        let since = Instant::now();
+        self.close(true, || since.elapsed() >= STOP_PATIENCE);
+    }
+
+    fn close(&mut self, is_stopping: bool, gives_up: impl Fn() -> bool) {
+        self.tell();
+        self.duty.iter().for_each(|duty| duty.close(is_stopping));
+        while self.order() == Order::HandOver && !gives_up() {
+            // A job that was queued just before is refused.
+            drop(self.front.queued.recv_timeout(Duration::from_millis(1)));
+            self.core.health.check(&self.core.manager.cmts);
+            self.tell();
+        }
+    }
+
+    fn answer(&mut self, datagram: Datagram, contexts: Option<&mut dyn Contexts>) {
+        let (Some(snmp), manager) = (&mut self.snmp, &mut self.core.manager) else { return };
+        let (sets, changes) = (manager.sets(), manager.setting_changes());
+        let response = snmp.handle(datagram, &mut Served(manager, contexts.map(|contexts| contexts as _)));
+        let (is_set, is_setting) = (manager.sets() != sets, manager.setting_changes() != changes);
+        if is_set {
+            self.core.wait_for_workers();
+        }
+        match response {
+            Some(response) if is_set && self.duty.is_some() => {
+                self.untold.add_response(self.core.manager.ticket(), response, is_setting)
+            }
+            Some(response) => response.send(),
+            None => {}
+        }
+    }
+
+    /// Passes events on to the control socket, syslog and SNMP, once etcd has what they tell of.
+    fn tell(&mut self) {
         let (manager, clock) = (&mut self.core.manager, snmp::clock(self.core.origin));
-        let notices = manager.cmts.take_notices();
+        let mut events = self.front.events.as_ref().map(|_| manager.cmts.take_events()).unwrap_or_default();
+        let mut notices = manager.cmts.take_notices();
+        if let Some(duty) = &mut self.duty {
+            duty.listen(manager);
+            duty.share(manager);
+            let (ticket, progress, untold) = (manager.ticket(), duty.progress, &mut self.untold);
+            untold.events.add(ticket, events);
+            untold.notices.add(ticket, notices);
+            untold.send_responses(progress.stored, progress.released);
+            (events, notices) =
+                (untold.events.take(progress.released), untold.notices.take(progress.released));
+        }
+        self.front.events.iter().for_each(|log| log.append(std::mem::take(&mut events)));
         notices.iter().for_each(|notice| self.syslog.send(clock, manager.name(), notice));
         if let Some(snmp) = &mut self.snmp {
             manager.notify(&mut snmp.agent, clock, &notices);
@@ -272,9 +290,10 @@ impl Daemon {
         if now < self.next_link_reading {
             return Ok(());
         }
-        self.next_link_reading = now + LINK_INTERVAL;
+        (self.next_link_reading, self.links_are_up) = (now + LINK_INTERVAL, true);
         for (place, &if_index) in self.if_indexes.iter().enumerate() {
             let [network, cable] = self.core.health.links(place);
+            self.links_are_up &= network.is_up && cable.is_up;
             let ports =
                 PortState { cable_is_up: cable.is_up, network_is_up: network.is_up, mbps: cable.mbps };
             self.core.manager.cmts.set_ports(if_index, ports).map_err(Failure::failed)?;

@@ -24,10 +24,26 @@ struct Verdict {
     waits: Vec<String>,
 }
 
+impl Verdict {
+    fn waiting(why: &str) -> Self {
+        Self { at: Instant::now(), faults: Vec::new(), waits: vec![why.into()] }
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Vitals(Arc<Mutex<Verdict>>);
 
 impl Vitals {
+    pub(crate) fn new() -> Self {
+        Self(Arc::new(Mutex::new(Verdict::waiting("it is starting"))))
+    }
+
+    /// A standby is healthy, and not ready.
+    pub(crate) fn stand_by(&self) {
+        notify("WATCHDOG=1");
+        self.set(Verdict::waiting("it is a standby"));
+    }
+
     /// Why the daemon is not healthy.
     pub(crate) fn faults(&self) -> Vec<String> {
         let Verdict { at, faults, .. } = self.verdict();
@@ -40,6 +56,10 @@ impl Vitals {
     /// Why it cannot pass traffic.
     pub(crate) fn waits(&self) -> Vec<String> {
         [self.faults(), self.verdict().waits].concat()
+    }
+
+    fn set(&self, verdict: Verdict) {
+        *self.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner()) = verdict;
     }
 
     fn verdict(&self) -> Verdict {
@@ -79,14 +99,13 @@ pub(crate) struct Health {
 
 impl Health {
     pub(crate) fn new(
+        vitals: Vitals,
         lanes: impl Iterator<Item = (usize, Direction, usize)>,
         ports: Vec<PortHealth>,
         sides: Vec<[String; 2]>,
     ) -> Self {
-        let verdict =
-            Verdict { at: Instant::now(), faults: Vec::new(), waits: vec!["it is starting".into()] };
         Self {
-            vitals: Vitals(Arc::new(Mutex::new(verdict))),
+            vitals,
             lanes: lanes
                 .map(|(domain, direction, core)| LaneHealth {
                     domain,
@@ -153,7 +172,7 @@ impl Health {
         if new.faults.is_empty() {
             notify("WATCHDOG=1");
         }
-        *self.vitals.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner()) = new;
+        self.vitals.set(new);
     }
 }
 

@@ -1,15 +1,19 @@
 //! What the daemon and the lab tools take from the machine: cores, DPDK, signals and the clocks.
 
 use std::collections::BTreeSet;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::Command;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant, SystemTime};
 
 use dpdk::{Device, Eal};
+use nix::sched::{CpuSet, sched_setaffinity};
 use nix::sys::prctl;
 use nix::sys::resource::{Resource, setrlimit};
 use nix::time::{ClockId, clock_gettime};
-use nix::unistd::{AccessFlags, access};
+use nix::unistd::{AccessFlags, Pid, access};
 use sheath_control::Now;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
@@ -114,6 +118,25 @@ pub fn start_dpdk<'a>(
     let eal = Eal::start(&all).map_err(|error| nics::explain(error, arguments, devices.iter().copied()))?;
     devices.into_iter().for_each(|device| eal.expect_device(device));
     Ok(eal)
+}
+
+/// Replaces this process with a new run of its command, since DPDK can start only once. It returns only if that fails.
+pub(crate) fn start_again() -> Failure {
+    let mut cores = CpuSet::new();
+    let unpinned = allowed_cores().into_iter().try_for_each(|core| cores.set(core));
+    let unpinned =
+        unpinned.and_then(|()| sched_setaffinity(Pid::from_raw(0), &cores)).map_err(std::io::Error::from);
+    let cause = unpinned.and_then(|()| std::env::current_exe()).map(|program| {
+        // The kernel says this of a program that an upgrade has replaced.
+        let program = program
+            .to_str()
+            .and_then(|path| path.strip_suffix(" (deleted)"))
+            .map_or(program.clone(), PathBuf::from);
+        dpdk::close_all_at_exec();
+        let mut arguments = std::env::args_os();
+        Command::new(&program).arg0(arguments.next().unwrap_or(program.into())).args(arguments).exec()
+    });
+    Failure::Failed(format!("cannot start again as a standby: {}", cause.unwrap_or_else(|cause| cause)))
 }
 
 /// Set by SIGINT or SIGTERM. A second signal ends the process at once.

@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod clients;
+pub mod cluster;
 pub mod config;
 mod core;
 mod daemon;
@@ -12,6 +13,8 @@ mod events;
 mod failure;
 mod fetcher;
 pub mod files;
+mod front;
+mod groundwork;
 mod health;
 pub mod host;
 mod http;
@@ -27,6 +30,8 @@ mod run;
 pub mod snmp;
 pub mod socket;
 mod syslog;
+mod takeover;
+mod untold;
 mod workers;
 
 pub use daemon::{Daemon, open_store};

@@ -11,6 +11,7 @@ use sheath_control::revocation;
 use sheath_control::status::{AuthorityStatus, DomainStatus, ModemStatus, State};
 use sheath_dataplane::{Direction, DropReason, Stage};
 
+use crate::cluster::{Role, Status};
 use crate::core::Core;
 use crate::jobs::Jobs;
 use crate::port_health;
@@ -34,12 +35,35 @@ struct Readings {
 }
 
 pub(crate) fn scrape(jobs: &Jobs, per_modem: bool) -> Result<String, String> {
-    let readings = jobs.call(move |core| Readings::take(core, per_modem))?;
-    let page = Page(Registry::new());
+    let (page, cluster) = (Page(Registry::new()), jobs.cluster.as_ref().map(|board| board.status()));
+    let is_serving = cluster.as_ref().is_none_or(|status| status.role == Role::Active);
+    let readings = is_serving.then(|| jobs.call(move |core| Readings::take(core, per_modem))).transpose()?;
     readings
-        .write(&page)
+        .iter()
+        .try_for_each(|readings| readings.write(&page))
+        .and_then(|()| cluster.iter().try_for_each(|status| write_cluster(status, &page)))
         .and_then(|()| TextEncoder::new().encode_to_string(&page.0.gather()))
         .map_err(|cause| cause.to_string())
+}
+
+/// A standby has only these.
+fn write_cluster(status: &Status, page: &Page) -> prometheus::Result<()> {
+    let roles =
+        Role::ALL.map(|role| ([status.group.clone(), role.name().into()], (role == status.role).into()));
+    page.add("cluster_role", "1 for this node's role.", ["group", "role"], roles)?;
+    let standbys = status.nodes.iter().filter(|node| node.can_take_over()).count();
+    let levels = [
+        (
+            "cluster_protected",
+            "Whether etcd, or on a standby this node, has the whole state.",
+            status.protected.into(),
+        ),
+        ("cluster_standbys", "Nodes that could take over now, with every key.", standbys as f64),
+        ("cluster_term", "It rises with each takeover.", status.term.unwrap_or(0).into()),
+    ];
+    levels.into_iter().try_for_each(|(name, help, level)| {
+        page.add(name, help, ["group"], [([status.group.clone()], level)])
+    })
 }
 
 struct Page(Registry);

@@ -7,14 +7,15 @@ use sheath_control::provisioning::Manager;
 use sheath_dataplane::cipher::Kernel;
 
 use crate::core::Core;
-use crate::health::Health;
+use crate::health::{Health, Vitals};
 use crate::socket::{self, Request};
 
 pub struct Control(Core);
 
 impl Control {
     pub fn new(manager: Manager) -> Self {
-        let (health, origin) = (Health::new(std::iter::empty(), Vec::new(), Vec::new()), Instant::now());
+        let (health, origin) =
+            (Health::new(Vitals::new(), std::iter::empty(), Vec::new(), Vec::new()), Instant::now());
         Self(Core {
             manager,
             kernel: Kernel::Portable,

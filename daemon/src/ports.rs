@@ -6,7 +6,7 @@ use sheath_dataplane::worker::Attachment;
 use sheath_wire::l2tp::ETHERNET_LEN;
 use sheath_wire::{MAX_FRAME, vlan};
 
-use crate::config::{Devices, Fixed, Settings};
+use crate::config::{Devices, Fixed};
 use crate::failure::Failure;
 use crate::host::{self, Cores};
 use crate::nics;
@@ -94,13 +94,17 @@ pub fn plan<'a>(devices: &'a [Devices], domains: &[DomainConfig]) -> Vec<Plan<'a
 }
 
 /// Starts DPDK, and opens every domain's ports.
-pub(crate) fn start(settings: &Settings, cores: &Cores) -> Result<(Eal, Vec<Ports>), Failure> {
-    let Fixed { eal_args, devices, .. } = &settings.fixed;
+pub(crate) fn start(
+    fixed: &Fixed,
+    domains: &[DomainConfig],
+    cores: &Cores,
+) -> Result<(Eal, Vec<Ports>), Failure> {
+    let Fixed { eal_args, devices, .. } = fixed;
     let all = || devices.iter().flat_map(Devices::all);
     // DPDK's own threads take the cores that their parent has, which must not be the workers'.
     host::pin(cores.control);
     let eal = host::start_dpdk(eal_args, cores.control, all())?;
-    let ports = open(eal, devices, &settings.provisions.config.domains);
+    let ports = open(eal, devices, domains);
     Ok((eal, ports.map_err(|error| nics::explain(error, eal_args, all()))?))
 }
 

@@ -29,7 +29,8 @@ pub fn rehearse(settings: &Settings) -> Result<(), Failure> {
     if let Some(address) = metrics.map(|metrics| metrics.listen) {
         TcpListener::bind(address).map_err(|cause| taken("metrics", address, cause))?;
     }
-    ports::start(settings, &Cores::choose(worker_cores)?).map(drop)
+    ports::start(&settings.fixed, &settings.provisions.config.domains, &Cores::choose(worker_cores)?)
+        .map(drop)
 }
 
 /// The daemon makes one that is missing.

@@ -8,44 +8,68 @@ use std::time::Duration;
 use sheath_dataplane::pipeline::Link;
 use sheath_wire::MacAddr;
 
+use crate::cluster::Order;
 use crate::config::{Fixed, Settings};
 use crate::daemon::{Daemon, open_store};
 use crate::failure::Failure;
 use crate::files::print;
 use crate::host::{self, Cores};
 use crate::syslog::Syslog;
+use crate::takeover::Standby;
 use crate::{health, ports};
 
 /// Workers make no system call, so they cannot wake the control thread. It looks this often.
 const IDLE_WAIT: Duration = Duration::from_millis(1);
+/// The time for a client that waits on a node that has been replaced to get its answer.
+const LAST_WORDS: Duration = Duration::from_millis(200);
 
 /// Runs until SIGINT or SIGTERM.
 pub fn run(path: &Path) -> Result<(), Failure> {
     host::forbid_core_dumps()?;
-    let (stop, hangup, settings) = (host::stop_signal()?, host::reload_signal()?, Settings::load(path)?);
-    let (cores, running) = (Cores::choose(&settings.fixed.worker_cores)?, Unchangeable::of(&settings));
+    let (stop, hangup, mut settings) = (host::stop_signal()?, host::reload_signal()?, Settings::load(path)?);
+    let cores = Cores::choose(&settings.fixed.worker_cores)?;
     settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    let (store, kernel) = (open_store(&settings)?, settings.fixed.kernel);
-    let (eal, ports) = ports::start(&settings, &cores)?;
-    let ready =
-        format!("ready: MAC domains {}, worker cores {:?}, kernel {kernel}", ports.len(), cores.workers);
-    let mut daemon = Daemon::start(eal, &cores, settings, store, ports)?;
-    let agent: String = daemon
-        .snmp_addresses()
-        .iter()
-        .map(|address| format!(", SNMP {address}"))
-        .chain(daemon.metrics.map(|address| format!(", metrics {address}")))
-        .collect();
-    print(&format!("{ready}{agent}\n"))?;
-    health::notify("READY=1");
+    let store = open_store(&settings)?;
+    let running;
+    let mut daemon = if let Some(cluster) = settings.fixed.cluster.clone() {
+        let standby = Standby::start(cluster, &settings.fixed, &cores, store)?;
+        let Some(mandate) = standby.wait(path, &mut settings, [&stop, &hangup])? else { return Ok(()) };
+        running = Unchangeable::of(&settings);
+        standby.take_over(mandate, settings, &cores)?
+    } else {
+        running = Unchangeable::of(&settings);
+        let (eal, ports) = ports::start(&settings.fixed, &settings.provisions.config.domains, &cores)?;
+        Daemon::start(eal, &cores, settings, store, ports)?
+    };
+    say_ready(&daemon, &running.fixed, &cores)?;
     while !stop.load(Ordering::Relaxed) {
-        daemon.turn(IDLE_WAIT, None)?;
+        match daemon.order() {
+            Order::Serve => daemon.turn(IDLE_WAIT, None)?,
+            Order::HandOver => daemon.hand_over(|| stop.load(Ordering::Relaxed)),
+            Order::FallSilent(reason) => {
+                tracing::warn!("this node falls silent and starts again as a standby, because {reason}");
+                drop(daemon);
+                std::thread::sleep(LAST_WORDS);
+                return if stop.load(Ordering::Relaxed) { Ok(()) } else { Err(host::start_again()) };
+            }
+        }
         if hangup.swap(false, Ordering::Relaxed) {
             reload(&mut daemon, path, &running);
         }
     }
     health::notify("STOPPING=1");
     tracing::info!("stopping");
+    daemon.stop();
+    Ok(())
+}
+
+fn say_ready(daemon: &Daemon, fixed: &Fixed, cores: &Cores) -> Result<(), Failure> {
+    let (domains, workers, kernel) = (fixed.devices.len(), &cores.workers, fixed.kernel);
+    let agent = daemon.snmp_addresses().iter().map(|address| format!(", SNMP {address}"));
+    let addresses: String =
+        agent.chain(daemon.front.metrics.map(|address| format!(", metrics {address}"))).collect();
+    print(&format!("ready: MAC domains {domains}, worker cores {workers:?}, kernel {kernel}{addresses}\n"))?;
+    health::notify("READY=1");
     Ok(())
 }
 
@@ -100,7 +124,7 @@ fn apply(daemon: &mut Daemon, settings: Settings, running: &Unchangeable) -> Res
     settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     if needs_restart {
         tracing::warn!(
-            "changes to paths, [dpdk], [metrics], max_hosts, snmp.listen, and the domains' ports, addresses and channels wait for a restart"
+            "changes to paths, [dpdk], [metrics], [cluster], max_hosts, snmp.listen, and the domains' ports, addresses and channels wait for a restart"
         );
     }
     Ok(())

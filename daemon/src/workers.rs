@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use dpdk::Eal;
 use sheath_dataplane::tables::Reader;
-use sheath_dataplane::worker::{Lane, Worker};
+use sheath_dataplane::worker::{Lane, Permit, Worker};
 
 use crate::failure::Failure;
 use crate::host;
@@ -57,19 +57,23 @@ impl Workers {
         readers: Vec<Reader>,
         hands: Vec<Hand>,
         origin: Instant,
+        permit: Option<&Arc<Permit>>,
     ) -> Result<Self, Failure> {
         let mut workers = Self { stop: Arc::default(), threads: Vec::new() };
         let (starting, all_started) = mpsc::channel::<()>();
         for ((core, lanes), reader) in
             hands.into_iter().zip(readers).filter(|((_, lanes), _)| !lanes.is_empty())
         {
-            let (stop, starting) = (workers.stop.clone(), starting.clone());
+            let (stop, starting, permit) = (workers.stop.clone(), starting.clone(), permit.cloned());
             let thread = thread::Builder::new().name(format!("worker-{core}")).spawn(move || {
                 host::pin(core);
                 let _registration = eal.register_thread();
                 let mut worker = Worker::new(reader, lanes);
                 drop(starting);
-                worker.run(origin, &stop);
+                match permit {
+                    Some(permit) => worker.run_permitted(origin, &stop, &permit),
+                    None => worker.run(origin, &stop),
+                }
             });
             workers
                 .threads

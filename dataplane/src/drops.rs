@@ -79,6 +79,7 @@ reasons! {
     NoChannel "no-channel" "The downstream channel that the frame is for does not exist.",
     NoMulticastSession "no-multicast-session" "The domain labels multicast with DSIDs, and no session has this group.",
     OwnSession "own-session" "A packet from the mac port is on one of Sheath's own sessions, or in a tunnel that could hide one.",
+    NotActive "not-active" "The node is taking over from another, or was frozen and may have been replaced.",
 }
 
 impl fmt::Display for DropReason {

@@ -8,6 +8,7 @@ use ipnet::IpNet;
 use sheath_wire::arp::Arp;
 use sheath_wire::mac::MAX_MAC_FRAME;
 use sheath_wire::packet::{Membership, Neighbour};
+use sheath_wire::takeover::Beacon;
 use sheath_wire::{MAX_FRAME, MacAddr, Said, Sid};
 
 use crate::DropReason;
@@ -79,6 +80,10 @@ pub(crate) struct Queues {
     pub(crate) memberships: ArrayQueue<Event>,
     /// The paths whose first numbered frame has gone.
     pub(crate) begun: ArrayQueue<Path>,
+    /// Other nodes', from the cable port.
+    pub(crate) beacons: ArrayQueue<Beacon>,
+    /// Addresses to announce on the network port.
+    pub(crate) stations: ArrayQueue<MacAddr>,
 }
 
 impl Queues {
@@ -96,6 +101,8 @@ impl Queues {
             resolution: ArrayQueue::new(16),
             memberships: ArrayQueue::new(EVENTS),
             begun: ArrayQueue::new(Sid::MAX.index() + 1),
+            beacons: ArrayQueue::new(64),
+            stations: ArrayQueue::new(RELAYED),
         }
     }
 }

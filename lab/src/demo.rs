@@ -172,6 +172,7 @@ impl Demo {
             max_hosts: head_end.max_hosts,
             devices: head_end.domain_configs().iter().map(devices).collect(),
             metrics: self.metrics.map(|listen| Metrics { listen, per_modem: false }),
+            cluster: None,
         };
         let mut provisions = head_end.provisions(pki)?;
         provisions.system[1] = "sheath-demo".into();

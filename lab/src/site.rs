@@ -7,7 +7,7 @@ use serde_json::Value;
 use sheath_daemon::Failure;
 use sheath_modem::traffic::{Sizes, Stream, Tally};
 use sheath_modem::{ChannelCounters, Config, Delivery, Framing, Impairment, Millis, Modem, Plant, Topology};
-use sheath_wire::{MacAddr, vlan};
+use sheath_wire::{MacAddr, takeover, vlan};
 
 use crate::control_socket::ControlSocket;
 use crate::generation::generation;
@@ -316,6 +316,9 @@ impl Site {
         for mut frame in self.received.drain(..).filter(|frame| vlan::of(frame.bytes()) == own_vlan) {
             let start = vlan::pop(frame.bytes_mut());
             frame.keep(start, usize::MAX);
+            if takeover::is_station_notice(frame.bytes()) {
+                continue;
+            }
             self.upstream.stream.check(frame.bytes(), None, false);
             self.rogue.check(frame.bytes(), None, false);
             if let (Some(server), Some(network)) = (&self.server, &mut self.network) {

@@ -26,6 +26,7 @@ pub mod reservation;
 pub mod settings;
 pub mod signed;
 mod suite;
+pub mod takeover;
 pub mod tftp;
 pub mod tlv;
 pub mod tunnel;

@@ -3,6 +3,7 @@
 mod bonding;
 mod boot;
 mod captures;
+mod cluster;
 mod configuration;
 mod conformance;
 mod daemon;

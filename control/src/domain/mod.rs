@@ -28,6 +28,7 @@ use sheath_dataplane::{Direction, Event, Inbound, Millis};
 use sheath_wire::lease::query::Answer;
 use sheath_wire::management::{BPKM_REQ, Management, REG_REQ, REG_REQ_MP};
 use sheath_wire::packet::Membership;
+use sheath_wire::takeover::Beacon;
 use sheath_wire::{MacAddr, Said};
 use signing::Signer;
 
@@ -35,7 +36,7 @@ use crate::certs::Issuers;
 use crate::channels::{Edit, GroupStatus, ServiceGroup};
 use crate::config::{DomainConfig, EaePolicy, MulticastRow, PrivacyPolicy};
 use crate::event::{Cause, Kind};
-use crate::records::{Clock, Record, Subject};
+use crate::records::{Clock, Freshness, Record, Subject};
 use crate::services::Services;
 use crate::sources::SourceOverrides;
 use crate::status::{
@@ -155,6 +156,14 @@ impl Domain {
     /// Returns whether anything went.
     pub(crate) fn send_backlog(&mut self, services: &mut Services) -> bool {
         self.parts.link.flush(services)
+    }
+
+    pub(crate) fn announce(&mut self, services: &mut Services) {
+        self.parts.link.announce(services, self.parts.subscribers.stations().collect());
+    }
+
+    pub(crate) fn send_beacon(&self, services: &mut Services, beacon: Beacon) {
+        self.parts.link.send_beacon(services, beacon);
     }
 
     pub(crate) fn deadline(&self) -> Option<Millis> {
@@ -401,9 +410,9 @@ impl Domain {
         services: &mut Services,
         records: &[Record<'_>],
         issuers: &Issuers,
-        clock: Clock,
+        reading: (Clock, Freshness),
     ) -> usize {
-        self.operate(services, |parts, services| saving::restore(parts, services, records, issuers, clock));
+        self.operate(services, |parts, services| saving::restore(parts, services, records, issuers, reading));
         while self.handle_timer(services) {}
         self.parts.roster.modems().len()
     }

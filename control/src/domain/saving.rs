@@ -12,7 +12,7 @@ use super::subscribers::{Holdings, Subscribers};
 use crate::certs::Issuers;
 use crate::channels::Downstream;
 use crate::config::Eae;
-use crate::records::{self, Clock, Record, Subject};
+use crate::records::{self, Clock, Freshness, Record, Subject};
 use crate::services::Services;
 use crate::status::FileStatus;
 use crate::{Error, Ranging};
@@ -137,7 +137,7 @@ pub(super) fn restore(
     services: &mut Services,
     records: &[Record<'_>],
     issuers: &Issuers,
-    clock: Clock,
+    (clock, freshness): (Clock, Freshness),
 ) {
     let (own, mut shared, mut disowned) = (parts.if_index, BTreeMap::new(), BTreeSet::new());
     for record in records {
@@ -147,8 +147,10 @@ pub(super) fn restore(
             {
                 let placing =
                     if let Record::PlacedModem { placing, .. } = record { Some(&**placing) } else { None };
-                let (mac, is_whole) =
-                    (MacAddr(modem.mac), restore_modem(parts, services, modem, placing, issuers, clock));
+                let (mac, is_whole) = (
+                    MacAddr(modem.mac),
+                    restore_modem(parts, services, modem, placing, issuers, (clock, freshness)),
+                );
                 parts.settle(services);
                 // Most come back as they were, and need not be encoded again to find that out.
                 match is_whole {
@@ -174,8 +176,11 @@ pub(super) fn restore(
             said,
             shared.remove(&said),
             &disowned,
-            clock,
+            (clock, freshness),
         );
+    }
+    if freshness == Freshness::Recent {
+        parts.privacy.recall_rolling_teks(services);
     }
 }
 
@@ -186,9 +191,13 @@ fn restore_modem(
     saved: &records::Modem<'_>,
     placing: Option<&records::Placing<'_>>,
     issuers: &Issuers,
-    clock: Clock,
+    (clock, freshness): (Clock, Freshness),
 ) -> Option<bool> {
-    let device = saved_device(services, saved, placing)?;
+    let (device, is_doubtful) = (saved_device(services, saved, placing)?, freshness == Freshness::Doubtful);
+    // It may have registered with privacy since, and its frames would go in the clear.
+    if is_doubtful && !(saved.registered && device.settings.privacy) {
+        return None;
+    }
     let Device { mac, ref sids, ref settings, said, ranging, .. } = device;
     let allowed = sids.iter().try_for_each(|&sid| parts.check_sid(mac, sid)).and(parts.check_said(mac, said));
     let allowed = allowed.and_then(|()| parts.check_unproven(services, mac, settings));
@@ -214,7 +223,12 @@ fn restore_modem(
     if let Some((dsid, saved)) = dsid.zip(placing.and_then(|placing| placing.downstream.as_ref())) {
         parts.link.bonding.begin(&device, dsid, saved.change_count);
     }
-    let has_keys = parts.privacy.restore_modem(services, &device, saved, issuers, clock);
+    let has_keys = if is_doubtful {
+        parts.privacy.restore_without_keys(&device);
+        false
+    } else {
+        parts.privacy.restore_modem(services, &device, saved, issuers, clock)
+    };
     parts.roster.insert(services, device, Some(saved.status_index));
     parts.roster.note_restored(mac);
     if has_keys {
@@ -222,7 +236,7 @@ fn restore_modem(
             parts.roster.enter_service(mac, services.now.millis);
         }
         parts.roster.list_until(mac, saved.deadlines[1].map(|at| clock.load(at)));
-    } else if saved.in_service {
+    } else if saved.in_service && !is_doubtful {
         services.warn(format_args!(
             "modem {mac} is restored without its keys, as it would no longer be authorized"
         ));

@@ -35,7 +35,8 @@ impl Manager {
                 file: file.map(|(key, row)| (key.clone(), row.clone())).collect(),
             }));
         }
-        let outcome = self.commit(edits);
+        let only_resets = edits.is_empty() && tunings.iter().all(|(tuning, _)| tuning.is_reset());
+        let outcome = if only_resets { self.put_in_force(edits) } else { self.commit(edits) };
         for (tuning, if_index) in tunings.into_iter().filter(|_| outcome.is_ok()) {
             // After a restart, the domain may be gone.
             let _ = self.cmts.in_domain(if_index, |domain, services| {

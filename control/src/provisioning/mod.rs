@@ -7,6 +7,7 @@ mod overlay;
 mod plan;
 pub(crate) mod settings;
 mod store;
+mod succession;
 
 use std::collections::BTreeMap;
 use std::collections::BTreeSet;
@@ -41,6 +42,12 @@ pub enum Error {
     Operation(#[from] crate::Error),
     #[error(transparent)]
     Trust(#[from] TrustError),
+    #[error(
+        "etcd is out of reach, so a takeover would lose this change. Repeat it later, or put it in the file"
+    )]
+    Unprotected,
+    #[error("the cluster's state cannot be decoded ({0})")]
+    Undecodable(Fault),
 }
 
 /// The row at fault.
@@ -64,6 +71,8 @@ pub struct Manager {
     /// By ifIndex.
     file_policies: BTreeMap<u32, PrivacyPolicy>,
     store: Store,
+    is_unprotected: bool,
+    setting_changes: u64,
 }
 
 impl Manager {
@@ -82,6 +91,8 @@ impl Manager {
             file,
             file_policies,
             store,
+            is_unprotected: false,
+            setting_changes: 0,
         }
     }
 
@@ -163,7 +174,8 @@ impl Manager {
         let keys =
             |said| privacy.multicast_members(said).map(move |mac| (member_key(if_index, said, mac), None));
         let changes: BTreeMap<_, _> = saids.into_iter().flat_map(keys).collect();
-        if changes.is_empty() { Ok(()) } else { self.commit(changes) }
+        // The MAC software's sessions must go on changing without etcd.
+        if changes.is_empty() { Ok(()) } else { self.put_in_force(changes) }
     }
 
     /// Refuses a change that would do nothing, so that a mistyped withdrawal does not look like one that worked.
@@ -196,8 +208,16 @@ impl Manager {
         self.rows.get(key).cloned().or_else(learned)
     }
 
+    /// Makes an operator's change to settings.
+    pub(crate) fn commit(&mut self, edits: Edits) -> Result<(), Error> {
+        if self.is_unprotected {
+            return Err(Error::Unprotected);
+        }
+        self.put_in_force(edits).map(|()| self.setting_changes += 1)
+    }
+
     /// Checks the edits as a whole, stores them, and puts them into force.
-    pub(crate) fn commit(&mut self, mut edits: Edits) -> Result<(), Error> {
+    fn put_in_force(&mut self, mut edits: Edits) -> Result<(), Error> {
         // No MIB object shows this cell, so it must not outlive the distrust and widen a later one.
         for (_, row) in edits.iter_mut().filter(|(key, _)| key.kind == Kind::Ca) {
             row.iter_mut()

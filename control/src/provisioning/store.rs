@@ -1,6 +1,6 @@
 //! The SQLite store: what the operator has changed since the file was written, and the SNMP engine's identity.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, DirBuilder, File};
 use std::io::Read;
 use std::os::unix::fs::DirBuilderExt;
@@ -8,11 +8,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rusqlite::{Connection, OptionalExtension, params};
+use serde::{Deserialize, Serialize};
 use sheath_snmp::Engine;
 
 use crate::error::Fault;
 use crate::locked::Locked;
 use crate::rows::{Key, Kind, Row};
+use crate::sharing::{self, Entry, Legacy};
 
 const FILE: &str = "sheath.db";
 const VERSION: u32 = 1;
@@ -48,7 +50,9 @@ pub enum StoreError {
 }
 
 /// A row that differs from the file's, with what the file said when it was changed.
-#[derive(Clone, Debug, PartialEq, Eq)]
+///
+/// Its JSON is part of the cluster's format.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Override {
     pub(super) value: Option<Row>,
     pub(super) file_value: Option<Row>,
@@ -61,6 +65,8 @@ pub struct Store {
     /// Whether the store is as release 0.1 left it, where an untrusted CA meant its whole key. The first write, which
     /// must say so in each such row, clears this.
     pub(super) distrust_meant_key: bool,
+    /// The rows that have changed since they were last shared. `None` outside a cluster.
+    unshared: Option<BTreeSet<Key>>,
     _lock: Option<Locked>,
 }
 
@@ -102,18 +108,66 @@ impl Store {
 
     /// The SNMP engine's lasting ID, with this start counted.
     pub fn next_boot(&mut self) -> Result<Engine, StoreError> {
+        let engine = self.last_boot()?.map_or_else(Engine::random, |last| Engine {
+            boots: last.boots.saturating_add(1).min(i32::MAX as u32),
+            ..last
+        });
+        self.set_boot(&engine).map(|()| engine)
+    }
+
+    /// The engine as it was at the last start, if there has been one.
+    pub fn last_boot(&self) -> Result<Option<Engine>, StoreError> {
+        let engine = |row: &rusqlite::Row<'_>| Ok(Engine { id: row.get(0)?, boots: row.get(1)? });
+        let last = self.connection.query_row("SELECT id, boots FROM engine", [], engine).optional();
+        last.map_err(|cause| StoreError::Damaged(self.path.clone(), cause.into()))
+    }
+
+    /// Counts a start as a cluster numbers it.
+    pub fn set_boot(&mut self, engine: &Engine) -> Result<(), StoreError> {
         self.transact(|transaction| {
-            let last = transaction
-                .query_row("SELECT id, boots FROM engine", [], |row| Ok((row.get(0)?, row.get::<_, u32>(1)?)))
-                .optional()?;
-            let engine = last.map_or_else(Engine::random, |(id, boots)| Engine {
-                id,
-                boots: boots.saturating_add(1).min(i32::MAX as u32),
-            });
             transaction.execute("DELETE FROM engine", [])?;
             transaction.execute("INSERT INTO engine VALUES (?1, ?2)", params![engine.id, engine.boots])?;
-            Ok(engine)
+            Ok(())
         })
+    }
+
+    /// Replaces the stored changes with a cluster's. If they were never that cluster's, the file is first copied.
+    pub fn inherit(&mut self, legacy: &Legacy<'_>, engine: &Engine) -> Result<(), StoreError> {
+        let decode =
+            |(name, value)| Ok((serde_json::from_slice(name)?, Some(serde_json::from_slice(value)?)));
+        let theirs: Result<Vec<(Key, _)>, serde_json::Error> =
+            sharing::settings(legacy).map(decode).collect();
+        let theirs = theirs.map_err(|cause| StoreError::Damaged("in etcd".into(), cause.into()))?;
+        if !self.overrides.is_empty() && self.last_boot()?.is_none_or(|last| last.id != engine.id) {
+            let copy = self.path.with_extension("db.before-cluster");
+            // One that is there is from an attempt that went no further.
+            let _ = fs::remove_file(&copy);
+            let kept = self.connection.execute("VACUUM INTO ?1", [copy.to_string_lossy()]);
+            kept.map_err(|cause| StoreError::Unwritable(copy.clone(), cause.into()))?;
+            tracing::warn!(
+                "the cluster's stored changes replace this node's, which are kept in {}",
+                copy.display()
+            );
+        }
+        let changes: BTreeMap<_, _> =
+            self.overrides.keys().map(|key| (key.clone(), None)).chain(theirs).collect();
+        self.write(changes.into_iter().collect())
+    }
+
+    pub(super) fn start_sharing(&mut self) {
+        self.unshared = Some(self.overrides.keys().cloned().collect());
+    }
+
+    pub(super) fn has_unshared(&self) -> bool {
+        self.unshared.as_ref().is_some_and(|keys| !keys.is_empty())
+    }
+
+    pub(super) fn take_unshared(&mut self) -> Vec<Entry> {
+        let entry = |key: Key| {
+            let value = self.overrides.get(&key).and_then(|change| serde_json::to_vec(change).ok());
+            Some(Entry::setting(&serde_json::to_vec(&key).ok()?, value))
+        };
+        self.unshared.as_mut().map(std::mem::take).into_iter().flatten().filter_map(entry).collect()
     }
 
     /// Sets or clears overrides in one transaction, which is on disk when this returns.
@@ -150,6 +204,7 @@ impl Store {
         })?;
         self.distrust_meant_key = false;
         for (key, change) in changes {
+            self.unshared.iter_mut().for_each(|keys| _ = keys.insert(key.clone()));
             self.overrides.remove(&key);
             self.overrides.extend(change.map(|change| (key, change)));
         }
@@ -162,8 +217,14 @@ impl Store {
         lock: Option<Locked>,
     ) -> Result<Self, StoreError> {
         let connection = connection.map_err(|cause| StoreError::Unwritable(path.clone(), cause.into()))?;
-        let mut store =
-            Self { path, connection, overrides: BTreeMap::new(), distrust_meant_key: false, _lock: lock };
+        let mut store = Self {
+            path,
+            connection,
+            overrides: BTreeMap::new(),
+            distrust_meant_key: false,
+            unshared: None,
+            _lock: lock,
+        };
         let is_new = store.check().map_err(|cause| StoreError::Damaged(store.path.clone(), cause))?;
         if is_new {
             let stamp = format!("PRAGMA application_id = {APPLICATION}; PRAGMA user_version = {VERSION};");

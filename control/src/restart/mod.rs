@@ -14,7 +14,7 @@ use crate::certs::Certificate;
 use crate::change::Change;
 use crate::domain::Domain;
 use crate::error::Fault;
-use crate::records::{Clock, Record, Subject};
+use crate::records::{Clock, Freshness, Record, Subject};
 use crate::services::Services;
 
 const FILE: &str = "keys.db";
@@ -56,6 +56,11 @@ pub(crate) struct Keeper {
     unfinished: Option<String>,
 }
 
+/// Whether `folder` has key state that was written since the machine started, by the run before `run`.
+pub fn is_from_last_run(folder: &Path, run: &Run) -> bool {
+    KeyFile::inspect(&folder.join(FILE), run).is_ok()
+}
+
 /// Removes the key state that an earlier run left in `folder`.
 pub fn discard(folder: &Path) {
     let path = folder.join(FILE);
@@ -89,20 +94,31 @@ fn restore(
     let is_configured = |if_index| domains.iter().any(|domain| domain.if_index() == if_index);
     let orphans = contents.places().filter(|&(if_index, _)| if_index != 0 && !is_configured(if_index));
     file.write(orphans.map(|place| (place, None)))?;
+    let count = revive(domains, services, &records, change.as_ref(), (clock, Freshness::Exact));
+    Ok((file, count, unfinished.map(String::from)))
+}
+
+/// Puts records into force. Returns how many modems came back.
+pub(crate) fn revive(
+    domains: &mut [Domain],
+    services: &mut Services,
+    records: &[Record<'_>],
+    unfinished: Option<&Change>,
+    reading: (Clock, Freshness),
+) -> usize {
     let trusts_self_signed = domains.iter().any(|domain| domain.privacy().policy.trust_self_signed);
-    for record in &records {
+    for record in records {
         if let &Record::Ca { index, der, trusted } = record {
             // The unfinished change may have made it the operator's, and out of service.
-            let is_taken_over = !services.trust.is_free(index)
-                && change.as_ref().is_some_and(|change| change.edits_ca(index));
+            let is_taken_over =
+                !services.trust.is_free(index) && unfinished.is_some_and(|change| change.edits_ca(index));
             let certificate = Certificate::parse(der).ok().filter(|_| !is_taken_over);
             services.trust.relearn(index, certificate, trusted && trusts_self_signed);
         }
     }
-    resume_sessions(domains, services, &records);
+    resume_sessions(domains, services, records);
     let issuers = services.trust.standing_issuers();
-    let count = domains.iter_mut().map(|domain| domain.restore(services, &records, &issuers, clock)).sum();
-    Ok((file, count, unfinished.map(String::from)))
+    domains.iter_mut().map(|domain| domain.restore(services, records, &issuers, reading)).sum()
 }
 
 /// One domain may have taken a session ID that another gave up, so those that are refused at first get a second try.
@@ -155,7 +171,20 @@ impl Keeper {
             }
             None => (None, 0, None),
         };
-        (Self { path, run, file, retry_at: 0, failures: 0, refill: Vec::new(), unfinished }, count)
+        (Self { file, unfinished, ..Self::fresh(folder, run) }, count)
+    }
+
+    /// Its first save replaces whatever is in `folder`.
+    pub(crate) fn fresh(folder: &Path, run: Run) -> Self {
+        Self {
+            path: folder.join(FILE),
+            run,
+            file: None,
+            retry_at: 0,
+            failures: 0,
+            refill: Vec::new(),
+            unfinished: None,
+        }
     }
 
     pub(crate) fn status(&self) -> KeyStateStatus {

@@ -58,9 +58,9 @@ pub(super) struct KeyFile {
 }
 
 impl KeyFile {
-    /// Takes over the file of the run before this one. An error says why it cannot be believed.
-    pub(super) fn open(path: &Path, run: &Run) -> Result<(Self, Contents), Fault> {
-        let mut opened = Self::connect(path, OpenOptions::new().read(true).write(true))?;
+    /// Opens the file of the run before this one, and changes nothing. An error says why it cannot be believed.
+    pub(super) fn inspect(path: &Path, run: &Run) -> Result<Self, Fault> {
+        let opened = Self::connect(path, OpenOptions::new().read(true).write(true))?;
         let (connection, metadata) = (&opened.connection, opened.file.metadata()?);
         let number =
             |pragma: &str| connection.query_row(&format!("PRAGMA {pragma}"), [], |row| row.get::<_, u32>(0));
@@ -77,15 +77,19 @@ impl KeyFile {
         let last: (String, Vec<u8>, u32) =
             connection.query_row("SELECT boot, store, number FROM run", [], |row| row.try_into())?;
         match last {
-            (boot, ..) if boot != run.boot => {
-                return Err("the machine has restarted since it was written".into());
-            }
+            (boot, ..) if boot != run.boot => Err("the machine has restarted since it was written".into()),
             // A run in between may have reset any of these keys.
             (_, store, number) if store != run.store || number.checked_add(1) != Some(run.number) => {
-                return Err("it is not from the last run".into());
+                Err("it is not from the last run".into())
             }
-            _ => {}
+            _ => Ok(opened),
         }
+    }
+
+    /// Takes that file over.
+    pub(super) fn open(path: &Path, run: &Run) -> Result<(Self, Contents), Fault> {
+        let mut opened = Self::inspect(path, run)?;
+        let (connection, metadata) = (&opened.connection, opened.file.metadata()?);
         // Before the slow part, so that a kill during it does not make the next start cold.
         connection.execute("UPDATE run SET number = ?1", [run.number])?;
         // Every record of format 1 is also one of format 2.

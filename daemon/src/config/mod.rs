@@ -1,5 +1,6 @@
 //! Reads and validates the configuration file. It touches no port.
 
+mod cluster;
 mod domains;
 mod extras;
 pub mod filter;
@@ -18,6 +19,7 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
+pub use cluster::Cluster;
 pub use domains::Devices;
 pub use schema::{BINDINGS, KernelChoice, Metrics};
 use schema::{CoreSet, KeyStateDir, WorkerCores};
@@ -66,6 +68,7 @@ pub struct Fixed {
     pub metrics: Option<Metrics>,
     /// One for each domain.
     pub devices: Vec<Devices>,
+    pub cluster: Option<Cluster>,
 }
 
 impl Settings {
@@ -154,6 +157,7 @@ impl Settings {
             max_hosts: max_hosts.unwrap_or(DEFAULT_MAX_HOSTS),
             devices,
             metrics: file.metrics,
+            cluster: file.cluster.map(|table| table.resolve(&source)).transpose()?,
         };
         let config = Config { domains, shared_secret, subscribers };
         Ok(Self {

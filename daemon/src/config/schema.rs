@@ -28,6 +28,7 @@ pub(super) struct File {
     pub(super) snmp: Option<super::snmp::Table>,
     pub(super) metrics: Option<Metrics>,
     pub(super) syslog: Syslog,
+    pub(super) cluster: Option<super::cluster::Table>,
 }
 
 #[derive(Default, Deserialize)]

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use serde::Deserialize;
+use zeroize::Zeroizing;
 
 use super::source::Source;
 use crate::failure::Failure;
@@ -44,6 +45,15 @@ impl TryFrom<toml::Value> for Secrets {
 }
 
 impl Secret {
+    /// As [`Self::reveal`], but a file that is not text is taken whole.
+    pub(super) fn reveal_bytes(&self, source: &Source, key: &str) -> Result<Zeroizing<Vec<u8>>, Failure> {
+        let raw = if let Self::File(path) = self { files::read(&source.resolve(path)).ok() } else { None };
+        match raw.map(Zeroizing::new) {
+            Some(bytes) if str::from_utf8(&bytes).is_err() => Ok(bytes),
+            _ => self.reveal(source, key).map(Zeroizing::new),
+        }
+    }
+
     /// The line end that an editor adds to a file is no part of the secret.
     pub(super) fn reveal(&self, source: &Source, key: &str) -> Result<Vec<u8>, Failure> {
         let path = match self {

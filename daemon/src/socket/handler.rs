@@ -62,6 +62,9 @@ pub(crate) fn handle(core: &mut Core, request: Request) -> Result<Option<Render>
         Request::Trace { .. } | Request::Capture { .. } | Request::Read | Request::Events { .. } => {
             return Err("it belongs to a connection".into());
         }
+        Request::Cluster | Request::Switchover { .. } => {
+            return Err("this daemon is in no cluster, since its configuration has no [cluster] table".into());
+        }
         Request::Keys => {
             let associations: Vec<_> = cmts.associations().collect();
             return later(Box::new(move || json!({ "associations": associations })));

@@ -48,6 +48,8 @@ pub enum Request {
     Read,
     Events { from: Option<u64> },
     SetHotListed { mac: MacAddr, listed: bool },
+    Cluster,
+    Switchover { to: Option<String> },
 }
 
 impl Request {

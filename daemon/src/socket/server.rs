@@ -99,6 +99,7 @@ fn serve(seat: &Seat, jobs: &Jobs, events: &EventLog) -> io::Result<()> {
         seat.note(Activity::Busy);
         let outcome = match request {
             Ok(Request::Events { from }) => match (from, events.end()) {
+                _ if let Err(refusal) = jobs.check_role() => Err(refusal),
                 (Some(from), end) if from > end => {
                     Err(format!("there is no event {from} yet; the daemon has restarted, and is at {end}"))
                 }
@@ -126,15 +127,27 @@ fn submit(request: Request, jobs: &Jobs, session: &mut Option<Session>) -> Resul
                 .map(Session::read)
                 .ok_or_else(|| "this connection has no trace or capture".into());
         }
-        request => {
-            let render = jobs.call(move |core| handler::carry_out(core, request))?;
-            return render
-                .map(|render| render.map_or(Value::Null, |render| render()))
-                .map_err(|cause| cause.to_string());
+        Request::Cluster if let Some(board) = &jobs.cluster => return Ok(json!(board.status())),
+        Request::Switchover { to } if let Some(board) = &jobs.cluster => {
+            return board.switch_over(to.as_deref()).map(|active| json!({ "active": active }));
         }
+        request => return carry_out(request, jobs),
     };
     *session = Some(started);
     Ok(Value::Null)
+}
+
+/// In a cluster, a change is acknowledged only once etcd has it.
+fn carry_out(request: Request, jobs: &Jobs) -> Result<Value, String> {
+    let (render, ticket, is_setting) = jobs.call(move |core| {
+        let changes = core.manager.setting_changes();
+        (handler::carry_out(core, request), core.manager.ticket(), core.manager.setting_changes() != changes)
+    })?;
+    match (render.map_err(|cause| cause.to_string())?, &jobs.cluster) {
+        (Some(render), _) => Ok(render()),
+        (None, Some(board)) => board.await_release(ticket, is_setting).map(|()| Value::Null),
+        (None, None) => Ok(Value::Null),
+    }
 }
 
 fn respond(mut stream: &UnixStream, outcome: Result<Value, String>) -> io::Result<()> {

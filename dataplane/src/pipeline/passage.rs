@@ -38,6 +38,7 @@ pub(super) fn inbound(
             _ if ip.destination() == local => Ok(true),
             _ => Err(otherwise),
         },
+        _ if view.hear_beacon(frame) => Ok(false),
         _ => Err(otherwise),
     }
 }

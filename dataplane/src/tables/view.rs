@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use ipnet::IpNet;
 use sheath_wire::packet::Ip;
+use sheath_wire::takeover::Beacon;
 use sheath_wire::{GroupId, MacAddr, Said, Sid};
 
 use super::publish::{Pinned, Subscriber, prefetch};
@@ -235,6 +236,12 @@ impl<'a> View<'a> {
     #[inline]
     pub(crate) fn queues(&self) -> &'a Queues {
         &self.domain.queues
+    }
+
+    /// Returns whether a cable port frame is a beacon. They are repeated, so a full ring loses nothing for good.
+    #[cold]
+    pub(crate) fn hear_beacon(&self, frame: &[u8]) -> bool {
+        Beacon::parse(frame).map(|beacon| self.queues().beacons.force_push(beacon)).is_some()
     }
 
     #[inline]

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use ipnet::IpNet;
 use sheath_wire::arp::Arp;
 use sheath_wire::mac::Kind;
+use sheath_wire::takeover::Beacon;
 use sheath_wire::{GroupId, MacAddr, Said, Sid};
 
 use super::publish::Publisher;
@@ -244,6 +245,15 @@ impl Writer {
     /// The same for a whole frame of ARP or neighbour discovery, which may have a VLAN tag.
     pub fn send_resolution(&mut self, domain: usize, frame: &[u8]) {
         let _ = frame.try_into().map(|frame| self.domain(domain).queues.resolution.push(frame));
+    }
+
+    /// Queues an address to announce on the network port. Returns false if the ring is full.
+    pub fn announce_station(&mut self, domain: usize, station: MacAddr) -> bool {
+        self.domain(domain).queues.stations.push(station).is_ok()
+    }
+
+    pub fn take_beacon(&mut self, domain: usize) -> Option<Beacon> {
+        self.domain(domain).queues.beacons.pop()
     }
 
     pub fn totals(&self, domain: usize, direction: Direction) -> Totals {

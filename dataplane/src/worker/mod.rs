@@ -3,6 +3,7 @@
 mod attachment;
 mod inbox;
 mod outbox;
+mod permit;
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
@@ -11,6 +12,7 @@ pub use attachment::Attachment;
 use dpdk::{Mbuf, Port};
 use inbox::Inbox;
 use outbox::Outbox;
+pub use permit::Permit;
 
 use crate::cipher::{Kernel, Unsupported};
 use crate::pipeline::{BATCH, Buffer, Downstream, Link, Upstream};

@@ -79,6 +79,16 @@ pub fn cycles() -> u64 {
     unsafe { std::arch::x86_64::_rdtsc() }
 }
 
+/// DPDK's descriptors would outlive an `exec`, and keep its devices and huge pages from the new program.
+pub fn close_all_at_exec() {
+    let open = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    for descriptor in open.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).filter(|&own| own > 2)
+    {
+        // SAFETY: the flag changes nothing before an `exec`, and a descriptor that has been closed is an error.
+        unsafe { libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC) };
+    }
+}
+
 fn c_string(text: &str) -> Result<CString, Error> {
     CString::new(text).map_err(|_| Error::Nul(text.to_owned()))
 }

@@ -2,19 +2,21 @@
 //! to the MAC software.
 
 mod bonding;
+mod outgoing;
 mod sessions;
 
-use std::collections::VecDeque;
 use std::net::IpAddr;
 
 use bonding::Bonding;
+use outgoing::{Outgoing, Way};
 use sessions::Sessions;
 use sheath_dataplane::{Direction, DropReason, Millis, pipeline};
 use sheath_wire::arp::Arp;
 use sheath_wire::checksum::crc;
 use sheath_wire::mac::{self, Kind};
-use sheath_wire::management::Management;
+use sheath_wire::management::{BPKM_RSP, Management};
 use sheath_wire::packet::Neighbour;
+use sheath_wire::takeover::Beacon;
 use sheath_wire::{MacAddr, Sid, vlan};
 
 use crate::SECOND;
@@ -27,8 +29,8 @@ use crate::status::PortState;
 const RETRY: Millis = SECOND;
 /// How long an answer is believed before asking again. It stays in use meanwhile.
 const REFRESH: Millis = 60 * SECOND;
-/// The most frames that wait for room in the workers' ring: one for every modem, and some.
-const MAX_BACKLOG: usize = 20_000;
+/// BPKM's code for one.
+const KEY_REPLY: u8 = 8;
 
 pub(super) struct Link {
     index: usize,
@@ -42,10 +44,9 @@ pub(super) struct Link {
     changed: Millis,
     /// When to ask for it. `None` if the configuration names the next hop.
     ask_at: Option<Millis>,
-    backlog: VecDeque<Vec<u8>>,
-    /// Messages for the MAC software.
-    relayed: VecDeque<Vec<u8>>,
-    unsent: u64,
+    outgoing: Outgoing,
+    /// Addresses that the network port has yet to announce.
+    unannounced: Vec<MacAddr>,
 }
 
 impl Link {
@@ -60,9 +61,8 @@ impl Link {
             ports: PortState::default(),
             changed: 0,
             ask_at: None,
-            backlog: VecDeque::new(),
-            relayed: VecDeque::new(),
-            unsent: 0,
+            outgoing: Outgoing::default(),
+            unannounced: Vec::new(),
         };
         match config.remote_mac {
             Some(mac) => link.set_next_hop(services, mac),
@@ -101,12 +101,12 @@ impl Link {
 
     /// How many frames wait to be sent.
     pub(super) fn waiting(&self) -> usize {
-        self.backlog.len()
+        self.outgoing.load()
     }
 
     /// How many frames found no room to wait.
     pub(super) fn unsent(&self) -> u64 {
-        self.unsent
+        self.outgoing.unsent
     }
 
     pub(super) fn deadline(&self) -> Option<Millis> {
@@ -131,6 +131,24 @@ impl Link {
             _ => {}
         }
         self.ask_at = Some(services.now.millis + RETRY);
+    }
+
+    /// Tells the cable side that the domain's address is here, and the network side that `stations` are.
+    pub(super) fn announce(&mut self, services: &mut Services, stations: Vec<MacAddr>) {
+        let mac = self.addresses.mac;
+        match self.sessions.group().ends[0] {
+            IpAddr::V4(local) => self.resolve(services, &Arp::request(mac, local, local).to_frame()),
+            IpAddr::V6(local) => self.resolve(services, &Neighbour::advertisement(mac, local).to_frame(None)),
+        }
+        self.unannounced = stations;
+        // The first question may have been asked before anything could be heard.
+        if self.next_hop.is_none() {
+            self.ask_for_next_hop(services);
+        }
+    }
+
+    pub(super) fn send_beacon(&self, services: &mut Services, beacon: Beacon) {
+        self.resolve(services, &beacon.to_frame(self.addresses.mac));
     }
 
     pub(super) fn handle_arp(&mut self, services: &mut Services, arp: Arp) {
@@ -166,7 +184,7 @@ impl Link {
         }
     }
 
-    /// Sends a frame of ARP or neighbour discovery, on the cable port's VLAN.
+    /// Sends a beacon, or a frame of ARP or neighbour discovery, on the cable port's VLAN.
     fn resolve(&self, services: &mut Services, frame: &[u8]) {
         let mut tagged = [&[0; vlan::TAG_LEN], frame].concat();
         let is_tagged = self.sessions.group().vlan.and_then(|id| vlan::push(&mut tagged, id)).is_some();
@@ -177,18 +195,19 @@ impl Link {
     pub(super) fn send(&mut self, destination: MacAddr, message_type: u8, body: &[u8]) {
         let source = self.addresses.mac;
         let frame = Management { destination, source, message_type, body }.to_frame();
-        self.unsent += enqueue(&mut self.backlog, frame);
+        let is_renewal = message_type == BPKM_RSP && body.first() == Some(&KEY_REPLY);
+        self.outgoing.push(if is_renewal { Way::Renewal } else { Way::Cable }, frame);
     }
 
     /// The same for a message that has its management header, and no CRC.
     pub(super) fn send_whole(&mut self, message: &[u8]) {
         let frame = mac::frame(Kind::Management, None, &[message, &crc(message)].concat());
-        self.unsent += enqueue(&mut self.backlog, frame);
+        self.outgoing.push(Way::Cable, frame);
     }
 
     /// Queues a modem's message for the MAC software.
     pub(super) fn relay(&mut self, message: Vec<u8>) {
-        self.unsent += enqueue(&mut self.relayed, message);
+        self.outgoing.push(Way::MacSoftware, message);
     }
 
     pub(super) fn report_drop(
@@ -199,19 +218,18 @@ impl Link {
         message: &[u8],
         reason: DropReason,
     ) {
-        self.unsent += u64::from(!services.tables.report_drop(self.index, direction, modem, message, reason));
+        self.outgoing.unsent +=
+            u64::from(!services.tables.report_drop(self.index, direction, modem, message, reason));
     }
 
     /// Returns whether anything went.
     pub(super) fn flush(&mut self, services: &mut Services) -> bool {
-        let waiting = self.backlog.len() + self.relayed.len();
         while self
-            .relayed
-            .pop_front_if(|message| services.tables.send_to_mac_software(self.index, message))
+            .unannounced
+            .pop_if(|&mut station| services.tables.announce_station(self.index, station))
             .is_some()
         {}
-        while self.backlog.pop_front_if(|frame| services.tables.send_frame(self.index, frame)).is_some() {}
-        self.backlog.len() + self.relayed.len() < waiting
+        self.outgoing.flush(self.index, services)
     }
 
     fn set_next_hop(&mut self, services: &mut Services, mac: MacAddr) {
@@ -225,11 +243,4 @@ impl Link {
         }
         (self.ports, self.next_hop) = (ports, next_hop);
     }
-}
-
-/// Returns how many frames found no room.
-fn enqueue(queue: &mut VecDeque<Vec<u8>>, frame: Vec<u8>) -> u64 {
-    let is_full = queue.len() >= MAX_BACKLOG;
-    queue.extend((!is_full).then_some(frame));
-    is_full.into()
 }

@@ -194,6 +194,7 @@ impl Privacy {
         *association.teks =
             Tek::pair(services, association.suite(), association.teks[1].sequence.next(), half_life);
         let holders = std::mem::take(&mut association.holders);
+        services.progress.last_reset = services.progress.taken + 1;
         self.publish_keys(services, said);
         Some(holders)
     }
@@ -305,7 +306,13 @@ impl Privacy {
     }
 
     /// Returns false if the modem has no AK to sign with.
-    fn send_tek_invalid(&mut self, services: &Services, mac: MacAddr, said: Said, why: &str) -> bool {
+    pub(super) fn send_tek_invalid(
+        &mut self,
+        services: &Services,
+        mac: MacAddr,
+        said: Said,
+        why: &str,
+    ) -> bool {
         let Some(auth) = self.account(mac).and_then(|account| account.keys.current(services.now.millis))
         else {
             return false;

@@ -2,18 +2,23 @@
 
 use std::collections::BTreeSet;
 
-use sheath_wire::bpkm::{SaType, Version};
+use sheath_dataplane::Millis;
+use sheath_wire::bpkm::{ErrorCode, Fault, SaType, Version};
 use sheath_wire::{KeySeq, MacAddr, Said, Suite, TrafficKey};
 
 use super::account::{Account, Association, Credential, Tek};
 use super::auth_keys::AuthKeys;
 use super::{Privacy, Timer};
+use crate::SECOND;
 use crate::certs::Issuers;
 use crate::domain::device::Device;
 use crate::domain::roster::Roster;
-use crate::records::{self, Clock, Record};
+use crate::records::{self, Clock, Freshness, Record};
 use crate::services::Services;
 use crate::status::{History, LastRequest, Outcome};
+
+/// How long the last node may go on answering modems while this one takes over.
+const OVERLAP: Millis = 3 * SECOND;
 
 impl Privacy {
     /// Fills in a modem's credential, keys and SAs.
@@ -107,6 +112,24 @@ impl Privacy {
         true
     }
 
+    /// Opens an empty account, and has the modem authorize again.
+    pub(in crate::domain) fn restore_without_keys(&mut self, device: &Device) {
+        self.accounts.insert(device.mac, Account::new(device.id));
+        let fault = Fault::new(ErrorCode::UNAUTHORIZED_MODEM, "the modem has no authorization key");
+        self.send_auth_invalid(device.mac, 0, fault);
+    }
+
+    /// Where a rollover is due, the last node may have given out a TEK that this one would make differently.
+    pub(in crate::domain) fn recall_rolling_teks(&mut self, services: &Services) {
+        let rolling =
+            self.associations.iter().filter(|(_, sa)| sa.teks[0].expires <= services.now.millis + OVERLAP);
+        let holders: Vec<_> =
+            rolling.flat_map(|(&said, sa)| sa.holders.iter().map(move |&mac| (mac, said))).collect();
+        for (mac, said) in holders {
+            self.send_tek_invalid(services, mac, said, "another node has taken over");
+        }
+    }
+
     /// The old keys stay only if everyone who could have them still may.
     pub(in crate::domain) fn restore_multicast(
         &mut self,
@@ -115,7 +138,7 @@ impl Privacy {
         said: Said,
         saved: Option<(&records::Association<'_>, &Vec<[u8; 6]>)>,
         disowned: &BTreeSet<MacAddr>,
-        clock: Clock,
+        (clock, freshness): (Clock, Freshness),
     ) {
         let members: BTreeSet<MacAddr> = self.multicast.members(said).collect();
         let earlier: BTreeSet<MacAddr> =
@@ -125,6 +148,7 @@ impl Privacy {
         // New keys must not take the numbers of those that the members still have.
         saved.inspect(|saved| association.teks[1].sequence = KeySeq::wrapping(saved.0.teks[1].sequence));
         let kept = saved
+            .filter(|_| freshness != Freshness::Doubtful)
             .filter(|_| earlier.is_subset(&members) && earlier.is_disjoint(disowned))
             .and_then(|saved| Some((saved.0.lifetime, teks(saved.0, clock)?)));
         association.holders = members;

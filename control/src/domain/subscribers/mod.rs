@@ -103,6 +103,11 @@ impl Subscribers {
         self.macs.get(&mac).copied()
     }
 
+    /// The address of every modem and host.
+    pub(super) fn stations(&self) -> impl Iterator<Item = MacAddr> {
+        self.macs.keys().copied()
+    }
+
     pub(super) fn apply_settings(&mut self, services: &Services, mac: MacAddr, settings: &Settings) {
         self.edit_policy(mac, |policy| *policy = holdings::policy(settings, &services.subscribers));
         let zero_stops_all = holdings::zero_stops_all(settings, &services.subscribers);

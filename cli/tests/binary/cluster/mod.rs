@@ -1,0 +1,5 @@
+//! Standby nodes, with a real etcd, learning switches and checked traffic.
+
+mod failures;
+mod rig;
+mod state;

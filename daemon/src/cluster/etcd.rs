@@ -1,0 +1,164 @@
+//! The connection to etcd. It uses one member at a time, and moves to the next when a call fails.
+
+use std::cell::RefCell;
+use std::error::Error as _;
+use std::time::Duration;
+
+use etcd_client::{
+    Client, ConnectOptions, Error, GetOptions, KeyValue, OpenSslClientConfig, Txn, TxnOpResponse, TxnResponse,
+};
+use openssl::error::ErrorStack;
+use openssl::pkey::PKey;
+use openssl::ssl::SslConnectorBuilder;
+use openssl::x509::X509;
+use openssl::x509::store::X509StoreBuilder;
+use tokio::sync::watch;
+
+use crate::config::Cluster;
+use crate::files::plain;
+
+/// For a call that may wait for a disk. A member that hangs is left sooner, when a lease cannot be renewed.
+pub(super) const PATIENCE: Duration = Duration::from_secs(3);
+/// More than a page of entries, or the events that etcd sends at once to a watcher that is behind.
+pub(super) const LARGEST_ANSWER: usize = 1 << 30;
+const PAGE: i64 = 2000;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum Trouble {
+    #[error("etcd is full. Compact and defragment it, then run: etcdctl alarm disarm")]
+    Full,
+    #[error("etcd has compacted changes that this node had not read, so it reads the whole state again")]
+    Compacted,
+    #[error("this node's lease in etcd has run out")]
+    NoLease,
+    #[error("etcd cannot be used ({0})")]
+    Unreachable(String),
+}
+
+impl From<Error> for Trouble {
+    fn from(error: Error) -> Self {
+        let text = match &error {
+            Error::GRpcStatus(status) => {
+                let root = std::iter::successors(status.source(), |&cause| cause.source()).last();
+                root.map_or_else(|| status.message().into(), ToString::to_string)
+            }
+            other => other.to_string(),
+        };
+        match text {
+            _ if text.contains("database space exceeded") => Self::Full,
+            _ if text.contains("revision has been compacted") => Self::Compacted,
+            _ if text.contains("lease not found") => Self::NoLease,
+            _ => Self::Unreachable(plain(&text)),
+        }
+    }
+}
+
+pub(super) struct Etcd {
+    settings: Cluster,
+    client: RefCell<Option<Client>>,
+    /// How often it has moved on, which also chooses the member.
+    moves: watch::Sender<usize>,
+}
+
+impl Etcd {
+    pub(super) fn new(settings: Cluster) -> Self {
+        Self { settings, client: RefCell::default(), moves: watch::Sender::new(0) }
+    }
+
+    /// After [`Trouble::Unreachable`], the call may have taken effect, or may still do so.
+    pub(super) async fn call<T>(
+        &self,
+        patience: Duration,
+        work: impl AsyncFnOnce(Client) -> Result<T, Error>,
+    ) -> Result<T, Trouble> {
+        let (moves, moved) = (*self.moves.borrow(), self.moved());
+        let endpoint = &self.settings.endpoints[moves % self.settings.endpoints.len()];
+        let attempt = tokio::time::timeout(patience, async { work(self.client(endpoint).await?).await });
+        let outcome = tokio::select! {
+            outcome = attempt => outcome.map_or(Err(Trouble::Unreachable("no answer".into())), |done| Ok(done?)),
+            trouble = moved => return Err(trouble),
+        };
+        let Err(Trouble::Unreachable(cause)) = outcome else { return outcome };
+        if *self.moves.borrow() == moves {
+            self.client.take();
+            self.moves.send_replace(moves + 1);
+        }
+        Err(Trouble::Unreachable(format!("{endpoint}: {cause}")))
+    }
+
+    /// Ends when the member that is in use now is given up.
+    pub(super) fn moved(&self) -> impl Future<Output = Trouble> + use<> {
+        let mut moves = self.moves.subscribe();
+        async move {
+            let _ = moves.changed().await;
+            Trouble::Unreachable("a member has failed".into())
+        }
+    }
+
+    pub(super) async fn transact(&self, txn: Txn) -> Result<TxnResponse, Trouble> {
+        self.call(PATIENCE, async |mut client| client.txn(txn).await).await
+    }
+
+    /// Visits all that is under `prefix`, which ends in a slash, a page at a time.
+    pub(super) async fn scan(
+        &self,
+        prefix: &str,
+        options: GetOptions,
+        mut visit: impl FnMut(&KeyValue),
+    ) -> Result<(), Trouble> {
+        let (mut from, end) = (prefix.as_bytes().to_vec(), format!("{}0", prefix.trim_end_matches('/')));
+        loop {
+            let options = options.clone().with_range(end.as_str()).with_limit(PAGE);
+            let get = async |client: Client| {
+                client.kv_client().max_decoding_message_size(LARGEST_ANSWER).get(from, Some(options)).await
+            };
+            let page = self.call(PATIENCE, get).await?;
+            page.kvs().iter().for_each(&mut visit);
+            match page.kvs().last() {
+                Some(last) if page.more() => from = [last.key(), &[0]].concat(),
+                _ => return Ok(()),
+            }
+        }
+    }
+
+    async fn client(&self, endpoint: &str) -> Result<Client, Error> {
+        if let Some(client) = self.client.borrow().clone() {
+            return Ok(client);
+        }
+        let tls = OpenSslClientConfig::default().manually(|builder| configure_tls(builder, &self.settings));
+        let options = ConnectOptions::new().with_require_leader(true).with_openssl_tls(tls);
+        let client = Client::connect([endpoint], Some(options)).await?;
+        Ok(self.client.borrow_mut().get_or_insert(client).clone())
+    }
+}
+
+/// What each get in a transaction found.
+pub(super) fn found(response: &TxnResponse) -> Vec<Vec<KeyValue>> {
+    let of = |response| if let TxnOpResponse::Get(mut got) = response { Some(got.take_kvs()) } else { None };
+    response.op_responses().into_iter().filter_map(of).collect()
+}
+
+/// The one key that each of the first `N` gets found.
+pub(super) fn found_keys<const N: usize>(response: &TxnResponse) -> [Option<KeyValue>; N] {
+    let mut gets = found(response).into_iter();
+    std::array::from_fn(|_| gets.next()?.pop())
+}
+
+/// 0 for a key that is absent, as etcd compares it.
+pub(super) fn revision_of(key: Option<&KeyValue>) -> i64 {
+    key.map_or(0, KeyValue::mod_revision)
+}
+
+/// Only the configured CA is trusted, and not the system's.
+fn configure_tls(builder: &mut SslConnectorBuilder, settings: &Cluster) -> Result<(), ErrorStack> {
+    let mut trusted = X509StoreBuilder::new()?;
+    for ca in settings.ca.as_deref().map(X509::stack_from_pem).transpose()?.into_iter().flatten() {
+        trusted.add_cert(ca)?;
+    }
+    builder.set_cert_store(trusted.build());
+    let Some((chain, key)) = &settings.identity else { return Ok(()) };
+    let mut chain = X509::stack_from_pem(chain)?.into_iter();
+    chain.next().map(|own| builder.set_certificate(&own)).transpose()?;
+    chain.try_for_each(|issuer| builder.add_extra_chain_cert(issuer))?;
+    builder.set_private_key(&*PKey::private_key_from_pem(key)?)
+}

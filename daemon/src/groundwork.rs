@@ -1,0 +1,138 @@
+//! The part of a start that needs no port: the tables, the settings, and the modems of an earlier run or another node.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use rand::rand_core::UnwrapErr;
+use rand::rngs::SysRng;
+use sheath_control::Cmts;
+use sheath_control::certs::TrustStore;
+use sheath_control::config::DomainConfig;
+use sheath_control::provisioning::{Manager, Store};
+use sheath_control::restart::{self, Run};
+use sheath_control::sharing::Freshness;
+use sheath_dataplane::tables::{self, Layout, Reader};
+use sheath_snmp::Engine;
+
+use crate::cluster::Mandate;
+use crate::config::{Fixed, Settings, Snmp};
+use crate::failure::Failure;
+use crate::host;
+use crate::lease_query::Querier;
+
+pub(crate) struct Groundwork {
+    pub(crate) manager: Manager,
+    pub(crate) readers: Vec<Reader>,
+    pub(crate) querier: Querier,
+    pub(crate) origin: Instant,
+    pub(crate) fixed: Fixed,
+    pub(crate) domains: Vec<DomainConfig>,
+    pub(crate) syslog: Vec<SocketAddr>,
+    pub(crate) snmp: Option<Snmp>,
+    pub(crate) reeder_targets: Vec<SocketAddr>,
+}
+
+/// It must pass before a run is counted, so that a start with another kernel is still warm.
+pub(crate) fn test_kernel(fixed: &Fixed) -> Result<(), Failure> {
+    tracing::info!("ciphers and classifier use the {} kernel", fixed.kernel);
+    fixed.kernel.check().map_err(Failure::usage)?.self_test().map_err(|cause| {
+        Failure::Failed(format!(
+            "{cause}. The processor or this binary is faulty. To go on, choose another kernel with dpdk.kernel"
+        ))
+    })
+}
+
+impl Groundwork {
+    pub(crate) fn lay(
+        settings: Settings,
+        workers: usize,
+        store: Store,
+        origin: Instant,
+    ) -> Result<Self, Failure> {
+        let Settings { fixed, provisions, admission, sources, extras, syslog, snmp, reeder_targets, .. } =
+            settings;
+        let domains = provisions.config.domains.clone();
+        let layout =
+            Layout { domains: domains.len(), workers, max_hosts: fixed.max_hosts, kernel: fixed.kernel };
+        let (writer, readers) = tables::create(layout).map_err(Failure::usage)?;
+        let cmts = Cmts::new(
+            provisions.config.clone(),
+            TrustStore::default(),
+            writer,
+            UnwrapErr(SysRng),
+            host::now(origin),
+        );
+        let (mut manager, mut querier) = (Manager::new(cmts, store), Querier::default());
+        querier.follow(&sources, || Ok(()))?;
+        for (domain, devices) in domains.iter().zip(&fixed.devices) {
+            manager.cmts.set_service_group(domain.if_index, devices.group.clone()).map_err(Failure::usage)?;
+        }
+        manager.load_all(provisions, admission, sources, extras).map_err(|cause| {
+            Failure::Failed(format!(
+                "the configuration and the stored changes cannot be put into force: {cause}"
+            ))
+        })?;
+        Ok(Self { manager, readers, querier, origin, fixed, domains, syslog, snmp, reeder_targets })
+    }
+
+    /// Counts this run, and takes up the key state of the one before.
+    pub(crate) fn resume(&mut self) -> Result<Engine, Failure> {
+        let engine = self.manager.store().next_boot().map_err(Failure::failed)?;
+        if let Some((folder, run)) = self.key_state(&engine)? {
+            self.manager.resume(&folder, run);
+        }
+        Ok(engine)
+    }
+
+    /// As [`Self::lay`] and [`Self::resume`], for a node that has been elected.
+    pub(crate) fn inherit(
+        settings: Settings,
+        workers: usize,
+        mut store: Store,
+        mandate: &Mandate,
+    ) -> Result<Self, Failure> {
+        let (legacy, Mandate { engine, freshness, .. }) = (mandate.legacy(), mandate);
+        if !mandate.keeps_own_settings {
+            store.inherit(&legacy, engine).map_err(Failure::failed)?;
+        }
+        store.set_boot(engine).map_err(Failure::failed)?;
+        let mut own = Self::lay(settings, workers, store, mandate.origin)?;
+        match own.key_state(engine)? {
+            // The last active node was this machine, whose file is never behind.
+            Some((folder, run))
+                if *freshness == Freshness::Doubtful && restart::is_from_last_run(&folder, &run) =>
+            {
+                own.manager.resume(&folder, run);
+            }
+            key_state => {
+                own.manager.cmts.poll(host::now(own.origin));
+                match own.manager.inherit(&legacy, *freshness, mandate.time).map_err(Failure::failed)? {
+                    _ if legacy.is_empty() => tracing::info!("cold start: etcd has no modems of this group"),
+                    count if *freshness == Freshness::Doubtful => tracing::warn!(
+                        "the last node may have gone on without etcd, so {count} modems are taken over without their keys and must authorize again"
+                    ),
+                    count => tracing::info!("warm start: {count} modems are taken over from etcd"),
+                }
+                key_state.into_iter().for_each(|(folder, run)| own.manager.keep_afresh(&folder, run));
+            }
+        }
+        own.manager.start_sharing(mandate.time);
+        Ok(own)
+    }
+
+    /// Where this run keeps its keys, if anywhere. Any that were kept elsewhere are removed.
+    fn key_state(&mut self, engine: &Engine) -> Result<Option<(PathBuf, Run)>, Failure> {
+        let Fixed { state_dir, key_state_dir, .. } = &self.fixed;
+        let real = |folder: &Path| folder.canonicalize().ok();
+        state_dir
+            .iter()
+            .filter(|folder| real(folder) != key_state_dir.as_deref().and_then(real))
+            .for_each(|folder| restart::discard(folder));
+        let Some(folder) = key_state_dir else { return Ok(None) };
+        let ((boot, since_boot), now) = (host::boot()?, host::now(self.origin));
+        self.manager.cmts.poll(now);
+        let origin = since_boot.saturating_sub(now.millis);
+        Ok(Some((folder.clone(), Run { boot, origin, store: engine.id.clone(), number: engine.boots })))
+    }
+}
