@@ -17,7 +17,7 @@ use crate::site::{PKI, identity};
 pub(crate) const COMMUNITY: &str = "bench";
 
 /// Beside this program. `make bench` builds it first.
-static SHEATH: LazyLock<PathBuf> = LazyLock::new(|| {
+pub(crate) static SHEATH: LazyLock<PathBuf> = LazyLock::new(|| {
     let path = std::env::current_exe().expect("this program has a path").with_file_name("sheath");
     if !path.exists() {
         let mut cargo = Command::new(env!("CARGO"));

@@ -6,6 +6,8 @@ mod classify;
 mod control;
 mod cores;
 mod daemon;
+mod etcd;
+mod failover;
 mod latency;
 mod measure;
 mod peers;
@@ -15,6 +17,7 @@ mod process;
 mod restart;
 mod site;
 mod stages;
+mod storm;
 mod tester;
 mod throughput;
 mod walk;
@@ -52,9 +55,10 @@ fn main() -> ExitCode {
         .chain(bonding::cases())
         .chain(process::cases())
         .chain(control::cases())
+        .chain([storm::case()])
         .chain(walk::cases())
         .partition(|case| case.name.starts_with(&arguments.only));
-    let reports = [restart::REPORT, stages::REPORT, latency::REPORT, throughput::REPORT];
+    let reports = [restart::REPORT, failover::REPORT, stages::REPORT, latency::REPORT, throughput::REPORT];
     let is_wanted = |report: &&Report| report.name.starts_with(&arguments.only);
     if cases.is_empty() && !reports.iter().any(|report| is_wanted(&report)) {
         let names: Vec<_> =

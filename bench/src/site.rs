@@ -1,5 +1,6 @@
 //! A CMTS with real workers on DPDK ring ports, and simulated modems that come online through BPKM.
 
+use std::ops::Range;
 use std::rc::Rc;
 use std::sync::{LazyLock, Mutex};
 use std::time::{Duration, Instant};
@@ -94,6 +95,20 @@ impl Build {
 
 fn scratch() -> Rc<TempDir> {
     tempfile::tempdir().expect("there is a folder for temporary files").into()
+}
+
+/// Returns the modems that have begun to register.
+pub(crate) fn power_on_wave(domain: &mut Surroundings, suite: Suite, framing: Framing) -> Range<usize> {
+    let Surroundings { plant, first, .. } = domain;
+    let wave = plant.modems().len()..plant.modems().len() + WAVE;
+    for modem in wave.clone() {
+        let sid = Sid::new(modem as u16 + 1).expect("the domain has room");
+        let settings = Settings { segment_headers: framing == Framing::Segments, ..Settings::default() };
+        let config = sheath_modem::Config::new(identity(*first + modem), sid, &settings, b"-");
+        plant.add(sheath_modem::Config { suites: vec![suite], ..config });
+        plant.with_modem(modem, NOW.millis, |modem| modem.restart(NOW.millis));
+    }
+    wave
 }
 
 pub(crate) struct Site {
@@ -203,16 +218,7 @@ impl Site {
 
     /// Takes the domain's next modems from registration to their first traffic keys.
     pub(crate) fn admit_wave(&mut self, domain: usize) {
-        let Surroundings { plant, first, .. } = &mut self.domains[domain];
-        let wave = plant.modems().len()..plant.modems().len() + WAVE;
-        for modem in wave.clone() {
-            let sid = Sid::new(modem as u16 + 1).expect("the domain has room");
-            let settings =
-                Settings { segment_headers: self.build.framing == Framing::Segments, ..Settings::default() };
-            let config = sheath_modem::Config::new(identity(*first + modem), sid, &settings, b"-");
-            plant.add(sheath_modem::Config { suites: vec![self.build.suite], ..config });
-            plant.with_modem(modem, NOW.millis, |modem| modem.restart(NOW.millis));
-        }
+        let wave = power_on_wave(&mut self.domains[domain], self.build.suite, self.build.framing);
         self.settle(domain);
         assert!(wave.into_iter().all(|modem| self.domains[domain].plant.modem(modem).is_online()));
     }

@@ -219,7 +219,7 @@ impl Daemon {
     /// Whether etcd has this node's whole state, and knows that it serves.
     pub(crate) fn is_settled_in(&self) -> bool {
         self.duty.as_ref().is_none_or(|duty| {
-            duty.is_announced() && duty.progress.is_protected || duty.order() != Order::Serve
+            duty.is_announced() && duty.is_protected() || duty.order() != Order::Serve
         })
     }
 

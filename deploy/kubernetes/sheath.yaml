@@ -1,8 +1,10 @@
-# One group of MAC domains, in one pod. For another group, copy this file and change "sheath-a" throughout.
+# One group of MAC domains, in an active and a standby pod. For another group, copy this file and change "sheath-a" throughout.
 # Each virtual function must accept and send any address: ip link set PF vf N trust on spoofchk off
-# It also needs the SR-IOV device plugin with vfio-pci, 2 MiB huge pages, the kubelet's static CPU manager, and:
+# It also needs the SR-IOV device plugin with vfio-pci, 2 MiB huge pages, the kubelet's static CPU manager, an etcd
+# of Sheath's own (docs/cluster.md), and:
 #   kubectl create secret generic sheath-a --from-file=shared-secret --from-file=snmp-auth \
-#     --from-file=snmp-privacy --from-file=root.pem
+#     --from-file=snmp-privacy --from-file=root.pem --from-file=cluster.key \
+#     --from-file=etcd-ca.pem --from-file=etcd-client.pem --from-file=etcd-client.key
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -43,6 +45,15 @@ data:
     [privacy]
     root_certs = ["root.pem"]
 
+    [cluster]
+    etcd = ["https://etcd-0.etcd:2379", "https://etcd-1.etcd:2379", "https://etcd-2.etcd:2379"]
+    ca = "etcd-ca.pem"
+    cert = "etcd-client.pem"
+    cert_key = "etcd-client.key"
+    group = "sheath-a"
+    node = "env:POD_NAME"
+    key = { file = "cluster.key" }
+
     [metrics]
     listen = "0.0.0.0:9184"
 
@@ -62,20 +73,34 @@ metadata:
 spec:
   selector:
     app.kubernetes.io/instance: sheath-a
-  # A pod whose link is down is not ready, and that is when it most needs watching.
-  publishNotReadyAddresses: true
+  # Only the active pod is ready.
   ports:
     - { name: metrics, port: 9184, targetPort: metrics }
     - { name: snmp, port: 161, targetPort: snmp, protocol: UDP }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: sheath-a-pods
+spec:
+  clusterIP: None
+  selector:
+    app.kubernetes.io/instance: sheath-a
+  # Scrape this one: a standby, and a pod whose link is down, are not ready and need watching too.
+  publishNotReadyAddresses: true
+  ports:
+    - { name: metrics, port: 9184, targetPort: metrics }
 ---
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
   name: sheath-a
 spec:
-  # A domain's keys have one owner, so never raise this.
-  replicas: 1
-  serviceName: sheath-a
+  replicas: 2
+  serviceName: sheath-a-pods
+  # A standby never becomes ready, so nothing may wait for that. To upgrade, delete the standby and then the active pod.
+  podManagementPolicy: Parallel
+  updateStrategy: { type: OnDelete }
   selector:
     matchLabels:
       app.kubernetes.io/instance: sheath-a
@@ -86,11 +111,21 @@ spec:
         app.kubernetes.io/instance: sheath-a
     spec:
       automountServiceAccountToken: false
+      affinity:
+        podAntiAffinity:
+          requiredDuringSchedulingIgnoredDuringExecution:
+            - topologyKey: kubernetes.io/hostname
+              labelSelector:
+                matchLabels:
+                  app.kubernetes.io/instance: sheath-a
       securityContext:
         seccompProfile: { type: RuntimeDefault }
       containers:
         - name: sheath
           image: sheath:0.1.0
+          env:
+            - name: POD_NAME
+              valueFrom: { fieldRef: { fieldPath: metadata.name } }
           ports:
             - { name: metrics, containerPort: 9184 }
             - { name: snmp, containerPort: 1161, protocol: UDP }

@@ -23,6 +23,21 @@ tests:
       - { series: 'up{job="sheath",instance="b"}', values: "1x20" }
       - { series: 'sheath_revocation_failing{method="crl"}', values: "1x20" }
       - { series: 'sheath_revocation_failing{method="ocsp"}', values: "0x20" }
+      - { series: 'sheath_cluster_role{group="a",instance="1",role="active"}', values: "1x20" }
+      - { series: 'sheath_cluster_protected{group="a",instance="1"}', values: "1x20" }
+      - { series: 'sheath_cluster_standbys{group="a",instance="1"}', values: "1x20" }
+      - { series: 'sheath_cluster_role{group="a",instance="2",role="active"}', values: "0x20" }
+      - { series: 'sheath_cluster_protected{group="a",instance="2"}', values: "0x20" }
+      - { series: 'sheath_cluster_standbys{group="a",instance="2"}', values: "1x20" }
+      - { series: 'sheath_cluster_role{group="b",instance="3",role="active"}', values: "1x20" }
+      - { series: 'sheath_cluster_protected{group="b",instance="3"}', values: "0x20" }
+      - { series: 'sheath_cluster_standbys{group="b",instance="3"}', values: "0x20" }
+      - { series: 'sheath_cluster_role{group="c",instance="4",role="active"}', values: "1x20" }
+      - { series: 'sheath_cluster_protected{group="c",instance="4"}', values: "1x20" }
+      - { series: 'sheath_cluster_standbys{group="c",instance="4"}', values: "0x20" }
+      - { series: 'sheath_cluster_role{group="d",instance="5",role="active"}', values: "0x20" }
+      - { series: 'sheath_cluster_protected{group="d",instance="5"}', values: "1x20" }
+      - { series: 'sheath_cluster_standbys{group="d",instance="5"}', values: "0x20" }
     promql_expr_test:
       - expr: sum without (__name__, alertstate, severity, job) (ALERTS{alertstate="firing"})
         eval_time: 15m
@@ -35,3 +50,6 @@ tests:
           - { labels: '{alertname="SheathPortLosses",port="a"}', value: 1 }
           - { labels: '{alertname="SheathUnreachable",instance="a"}', value: 1 }
           - { labels: '{alertname="SheathRevocationFailing",method="crl"}', value: 1 }
+          - { labels: '{alertname="SheathUnprotected",group="b",instance="3"}', value: 1 }
+          - { labels: '{alertname="SheathNoStandby",group="c",instance="4"}', value: 1 }
+          - { labels: '{alertname="SheathNotOneActive",group="d"}', value: 1 }

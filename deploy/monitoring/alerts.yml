@@ -51,3 +51,21 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Revocations cannot be learned by {{ $labels.method }}; see sheath show certs"
+      - alert: SheathUnprotected
+        expr: sheath_cluster_protected == 0 and ignoring (role) sheath_cluster_role{role="active"} == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "etcd lacks the state of group {{ $labels.group }}; see sheath cluster status"
+      - alert: SheathNoStandby
+        expr: sheath_cluster_standbys == 0 and sheath_cluster_protected == 1 and ignoring (role) sheath_cluster_role{role="active"} == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "No node could take over group {{ $labels.group }}; see sheath cluster status"
+      - alert: SheathNotOneActive
+        expr: sum by (group) (sheath_cluster_role{role="active"}) != 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "Group {{ $labels.group }} has {{ $value }} active nodes"

@@ -55,10 +55,13 @@ fn a_pods_configuration_takes_its_devices_cores_and_secrets_from_the_pod() {
     let (place, manifest) = (Place::new(), include_str!("../../../deploy/kubernetes/sheath.yaml"));
     place.write("sheath.toml", manifest.split_once("sheath.toml: |").unwrap().1.split_once("---").unwrap().0);
     secrets(&place, "root.pem");
+    place.write("cluster.key", [7; 32]);
+    place.write("etcd-ca.pem", place.read("root.pem"));
+    place.run("openssl req -x509 -newkey ed25519 -nodes -subj /CN=a -keyout etcd-client.key -out etcd-client.pem").ok();
     place
         .run("sheath check --config sheath.toml")
         .fails(2, "the environment has no PCIDEVICE_EXAMPLE_COM_SHEATH_NETWORK");
-    let pod = "env PCIDEVICE_EXAMPLE_COM_SHEATH_NETWORK=0000:fe:02.0 PCIDEVICE_EXAMPLE_COM_SHEATH_CABLE=0000:fe:0a.1,0000:fe:0a.2";
+    let pod = "env POD_NAME=sheath-a-0 PCIDEVICE_EXAMPLE_COM_SHEATH_NETWORK=0000:fe:02.0 PCIDEVICE_EXAMPLE_COM_SHEATH_CABLE=0000:fe:0a.1,0000:fe:0a.2";
     assert!(place.run(&format!("{pod} sheath check --config sheath.toml")).ok().contains("MAC domains: 2"));
 
     place.write("sheath.toml", place.read("sheath.toml").replacen("CABLE", "CABLE[1]", 1));

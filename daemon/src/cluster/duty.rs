@@ -52,6 +52,11 @@ impl Duty {
         manager.ticket() > self.progress.released
     }
 
+    /// As of the last [`Self::share`].
+    pub fn is_protected(&self) -> bool {
+        self.progress.is_protected
+    }
+
     /// Call it once the workers run. `now` is their time.
     pub(crate) fn begin(&mut self, manager: &mut Manager, now: Millis) {
         self.board.say(Word::Serving);
