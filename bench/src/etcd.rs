@@ -22,7 +22,12 @@ impl Etcd {
         let free = [(); 6].map(|()| TcpListener::bind("127.0.0.1:0").expect("loopback is up"));
         let urls = free.map(|port| format!("http://{}", port.local_addr().expect("it is bound")));
         let (endpoints, peers) = urls.split_at(3);
-        let all = peers.iter().enumerate().map(|(name, peer)| format!("m{name}={peer}")).collect::<Vec<_>>().join(",");
+        let all = peers
+            .iter()
+            .enumerate()
+            .map(|(name, peer)| format!("m{name}={peer}"))
+            .collect::<Vec<_>>()
+            .join(",");
         let member = |(name, (client, peer)): (usize, (&String, &String))| {
             let options = format!(
                 "--name m{name} --initial-cluster {all} --listen-peer-urls {peer} --initial-advertise-peer-urls {peer} \
@@ -38,6 +43,10 @@ impl Etcd {
 
     /// A node's `[cluster]` table.
     pub(crate) fn table(&self, node: usize) -> String {
-        format!("[cluster]\netcd = {:?}\ngroup = 'a'\nnode = 'n{node}'\nkey = '{}'\n", self.endpoints, "k".repeat(32))
+        format!(
+            "[cluster]\netcd = {:?}\ngroup = 'a'\nnode = 'n{node}'\nkey = '{}'\n",
+            self.endpoints,
+            "k".repeat(32)
+        )
     }
 }

@@ -52,12 +52,16 @@ fn measure() -> Vec<Vec<Value>> {
 
 /// A learning switch for each side. Its ports 0 and 1 are the nodes', and 2 is the simulator's.
 fn wire() {
-    let ip = |line: &str| assert!(Command::new("ip").args(line.split(' ')).status().is_ok_and(|own| own.success()), "ip {line}");
+    let ip = |line: &str| {
+        assert!(Command::new("ip").args(line.split(' ')).status().is_ok_and(|own| own.success()), "ip {line}")
+    };
     ip("link set lo up");
     for side in ["nsi", "rf"] {
         ip(&format!("link add {side} up type bridge"));
         for port in 0..3 {
-            ip(&format!("link add {side}{port} up mtu 9000 master {side} type veth peer name {side}-{port} mtu 9000"));
+            ip(&format!(
+                "link add {side}{port} up mtu 9000 master {side} type veth peer name {side}-{port} mtu 9000"
+            ));
             ip(&format!("link set {side}-{port} up"));
         }
     }
@@ -98,7 +102,9 @@ privacy = {{ root_certs = ["root.pem"], admission_rate = 100000 }}
         pair.await_calm();
         pair.start(1);
         for if_index in 1..=LARGEST.0 {
-            let sim = pair.sheath(&format!("{SIM} --domain {if_index} --sizes 64 --rate 9000 --seconds 1")).output();
+            let sim = pair
+                .sheath(&format!("{SIM} --domain {if_index} --sizes 64 --rate 9000 --seconds 1"))
+                .output();
             assert!(sim.is_ok_and(|output| output.status.success()), "every modem comes online");
         }
         pair
@@ -119,7 +125,8 @@ privacy = {{ root_certs = ["root.pem"], admission_rate = 100000 }}
     }
 
     fn start(&mut self, node: usize) {
-        let mut process = Process(self.sheath(&format!("run --config n{node}.toml")).spawn().expect("sheath starts"));
+        let mut process =
+            Process(self.sheath(&format!("run --config n{node}.toml")).spawn().expect("sheath starts"));
         let said = BufReader::new(process.0.stdout.as_mut().expect("it is piped")).lines().next();
         assert!(said.is_some(), "the daemon starts");
         self.nodes.push((node, process));
@@ -129,7 +136,8 @@ privacy = {{ root_certs = ["root.pem"], admission_rate = 100000 }}
         let is_calm = |_| {
             std::thread::sleep(Duration::from_millis(200));
             let status = self.ask("cluster status");
-            let current = status["nodes"].as_array().into_iter().flatten().filter(|node| node["current"] == true);
+            let current =
+                status["nodes"].as_array().into_iter().flatten().filter(|node| node["current"] == true);
             status["role"] == "active" && current.count() == self.nodes.len()
         };
         assert!((0..300).any(is_calm), "every node becomes current");
@@ -151,7 +159,10 @@ privacy = {{ root_certs = ["root.pem"], admission_rate = 100000 }}
         let output = sim.wait_with_output().expect("it is our child");
         assert!(output.status.success(), "every frame that arrives is intact");
         let messages = self.ask("show runtime")["domains"][LARGEST.0 - 1]["messages"].take();
-        assert!(messages["auth_requests"] == 0 && messages["key_requests"] == 0, "there is no BPKM: {messages}");
+        assert!(
+            messages["auth_requests"] == 0 && messages["key_requests"] == 0,
+            "there is no BPKM: {messages}"
+        );
         if kills {
             self.start(old);
         }

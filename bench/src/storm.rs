@@ -34,9 +34,15 @@ fn storm(etcd: Option<Etcd>) -> Pass {
     let mut cluster = etcd.as_ref().map(|etcd| lead(etcd, &mut manager));
     Box::new(move || {
         let _kept = (&etcd, &key_state);
-        let waves: Vec<_> = domains.iter_mut().map(|own| power_on_wave(own, Suite::Des56, Framing::Frames)).collect();
+        let waves: Vec<_> =
+            domains.iter_mut().map(|own| power_on_wave(own, Suite::Des56, Framing::Frames)).collect();
         let mut time = Duration::ZERO;
-        while domains.iter_mut().map(|own| send(&mut own.phy, std::iter::from_fn(|| own.plant.poll_transmit()))).sum::<usize>() > 0 {
+        while domains
+            .iter_mut()
+            .map(|own| send(&mut own.phy, std::iter::from_fn(|| own.plant.poll_transmit())))
+            .sum::<usize>()
+            > 0
+        {
             let start = Instant::now();
             while workers[0].poll(NOW.millis) > 0 {}
             loop {
@@ -50,11 +56,21 @@ fn storm(etcd: Option<Etcd>) -> Pass {
             (0..WAVE / 8).for_each(|_| _ = workers[0].poll(NOW.millis));
             time += start.elapsed();
             for own in &mut domains {
-                receive(&mut own.phy).iter().for_each(|packet| own.plant.handle_packet(NOW.millis, packet.bytes(), &mut |_| {}));
+                receive(&mut own.phy)
+                    .iter()
+                    .for_each(|packet| own.plant.handle_packet(NOW.millis, packet.bytes(), &mut |_| {}));
             }
         }
-        assert!(domains.iter().zip(waves).all(|(own, mut wave)| wave.all(|modem| own.plant.modem(modem).is_online())));
-        assert!(cluster.as_ref().is_none_or(|(duty, _)| duty.is_protected()), "it has not gone on without etcd");
+        assert!(
+            domains
+                .iter()
+                .zip(waves)
+                .all(|(own, mut wave)| wave.all(|modem| own.plant.modem(modem).is_online()))
+        );
+        assert!(
+            cluster.as_ref().is_none_or(|(duty, _)| duty.is_protected()),
+            "it has not gone on without etcd"
+        );
         ((WAVE * domains.len()) as f64 * 1e-3, time)
     })
 }
@@ -70,6 +86,7 @@ fn lead(etcd: &Etcd, manager: &mut Manager) -> (Duty, Node) {
     let elected = join(0).await_mandate(Duration::from_secs(30)).ok().flatten();
     let mut mandate = elected.expect("etcd answers; `make bench` installs it");
     manager.start_sharing(mandate.time);
+    mandate.duty.begin(manager, NOW.millis);
     while mandate.duty.share(manager) || !mandate.duty.is_protected() {
         std::thread::sleep(IDLE_WAIT);
     }

@@ -54,11 +54,15 @@ pub(crate) struct Progress {
     pub(crate) has_more: bool,
     /// Others may be told of this batch, and of all before it.
     pub(crate) released: u64,
-    /// The last batch in which an SA's keys were replaced before their time.
-    pub(crate) last_reset: u64,
+    /// The last batch in which an SA got keys other than by a rollover.
+    pub(crate) last_new_keys: u64,
 }
 
 impl Progress {
+    pub(crate) fn note_new_keys(&mut self) {
+        self.last_new_keys = self.taken + 1;
+    }
+
     /// The batch that holds the latest saved change.
     pub(crate) fn ticket(self) -> u64 {
         self.taken + u64::from(self.has_more)

@@ -218,9 +218,9 @@ impl Daemon {
 
     /// Whether etcd has this node's whole state, and knows that it serves.
     pub(crate) fn is_settled_in(&self) -> bool {
-        self.duty.as_ref().is_none_or(|duty| {
-            duty.is_announced() && duty.is_protected() || duty.order() != Order::Serve
-        })
+        self.duty
+            .as_ref()
+            .is_none_or(|duty| duty.is_announced() && duty.is_protected() || duty.order() != Order::Serve)
     }
 
     /// Changes nothing more, while the workers forward until another node does or `gives_up`.

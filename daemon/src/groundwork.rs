@@ -101,7 +101,9 @@ impl Groundwork {
         match own.key_state(engine)? {
             // The last active node was this machine, whose file is never behind.
             Some((folder, run))
-                if *freshness == Freshness::Doubtful && restart::is_from_last_run(&folder, &run) =>
+                if *freshness == Freshness::Doubtful
+                    && mandate.may_use_own_keys
+                    && restart::is_from_last_run(&folder, &run) =>
             {
                 own.manager.resume(&folder, run);
             }

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use dpdk::{Condition, Monitor};
+use dpdk::{Condition, Device, Monitor};
 use serde_json::{Value, json};
 use sheath_wire::l2tp::ETHERNET_LEN;
 
@@ -42,15 +42,7 @@ impl PortHealth {
                 (0_u64..).take_while(|_| stop.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout))
             {
                 let mut condition = monitor.tend();
-                // While the port waits for a first caller, the one that listens is Sheath itself.
-                let outage = condition.outage.as_mut().filter(|_| !device.waits_for_caller());
-                if outage.is_none() || turn % DIAGNOSIS_TURNS == 0 {
-                    diagnosis = outage.as_ref().and_then(|_| nics::cause(&device, &[]));
-                }
-                if let (Some(outage), Some(diagnosis)) = (outage, &diagnosis) {
-                    let known = outage.failing_since.is_none().then(|| format!("{}, and ", outage.cause));
-                    outage.cause = known.unwrap_or_default() + diagnosis;
-                }
+                diagnose(&device, &mut condition, &mut diagnosis, turn % DIAGNOSIS_TURNS == 0);
                 *shared.lock().unwrap_or_else(PoisonError::into_inner) = (Instant::now(), condition);
             }
             drop((monitor, ending));
@@ -121,6 +113,19 @@ impl Drop for PortHealth {
     fn drop(&mut self) {
         self.running = None;
         let _ = self.ended.recv_timeout(CLOSING_PATIENCE);
+    }
+}
+
+/// Adds what the machine says of an outage. Finding that out is slow, so `diagnosis` is kept until it `is_due` again.
+fn diagnose(device: &Device, condition: &mut Condition, diagnosis: &mut Option<String>, is_due: bool) {
+    // While the port waits for a first caller, the one that listens is Sheath itself.
+    let outage = condition.outage.as_mut().filter(|_| !device.waits_for_caller());
+    if outage.is_none() || is_due {
+        *diagnosis = outage.as_ref().and_then(|_| nics::cause(device, &[]));
+    }
+    if let (Some(outage), Some(diagnosis)) = (outage, diagnosis) {
+        let known = outage.failing_since.is_none().then(|| format!("{}, and ", outage.cause));
+        outage.cause = known.unwrap_or_default() + diagnosis;
     }
 }
 

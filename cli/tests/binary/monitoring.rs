@@ -45,7 +45,8 @@ fn metrics_pass_promtool_and_cover_the_rules_the_dashboard_and_the_manual() {
     let page = get(&place, "/metrics").strip_suffix("200").unwrap().to_owned();
     drop(daemon);
     // Nothing listens there, so it stays a standby.
-    let cluster = format!("[cluster]\netcd = ['http://127.0.0.1:1']\ngroup = 'a'\nnode = 'a'\nkey = '{:032}'", 0);
+    let cluster =
+        format!("[cluster]\netcd = ['http://127.0.0.1:1']\ngroup = 'a'\nnode = 'a'\nkey = '{:032}'", 0);
     place.write("sheath.toml", place.read("sheath.toml") + &cluster);
     let _standby = place.spawn("sheath run --config sheath.toml", "daemon.log");
     eventually("it answers", || place.run("curl -s --noproxy * http://127.0.0.1:9184/healthz").out == "ok\n");

@@ -38,6 +38,8 @@ pub(super) struct Term<'a> {
     engine_id: Vec<u8>,
     /// An instant, and the cluster's time then. The workers count from it too.
     origin: (Instant, Millis),
+    /// When it must serve at the latest.
+    deadline: Millis,
     backlog: RefCell<Backlog>,
     standing: RefCell<Standing>,
     /// What the next head is to say, once etcd has everything.
@@ -58,6 +60,7 @@ impl<'a> Term<'a> {
             number: head.term,
             engine_id: head.engine_id.clone(),
             origin: (election.origin, head.time),
+            deadline: election.deadline,
             backlog: Backlog::new(&election.entries).into(),
             standing: Standing::new(presence.settings.hold, head.time, head.promised_until, is_ahead).into(),
             phase: Phase::Starting.into(),
@@ -86,7 +89,12 @@ impl<'a> Term<'a> {
     async fn keep_watch(&self, words: &mut UnboundedReceiver<Word>) -> Replaced {
         loop {
             self.tick();
-            let Ok(word) = timeout(TICK, words.recv()).await else { continue };
+            let word = timeout(TICK, words.recv()).await.ok().flatten();
+            if *self.phase.borrow() == Phase::Starting && self.now() > self.deadline {
+                return Replaced(
+                    "its takeover has outlasted cluster.hold_seconds, which may need raising".into(),
+                );
+            }
             match word {
                 Some(Word::Batch(batch)) => self.backlog.borrow_mut().receive(&self.presence.seal, batch),
                 Some(Word::Serving) => _ = self.phase.replace(Phase::Serving),
@@ -94,11 +102,15 @@ impl<'a> Term<'a> {
                     self.is_stopping.set(is_stopping);
                     self.phase.replace(Phase::Closed { successor: self.successor.take() });
                 }
-                // While etcd shows that nobody else can have been elected, it must be an old one played back.
-                Some(Word::Heard(beacon))
-                    if self.presence.seal.is_genuine(&self.engine_id, beacon)
-                        && !self.standing.borrow().is_surely_leader(self.now()) =>
-                {
+                Some(Word::Heard(beacon)) if self.presence.seal.is_genuine(&self.engine_id, beacon) => {
+                    match &*self.phase.borrow() {
+                        Phase::Closed { successor } => {
+                            self.presence.board.update(|state| state.successor = successor.clone())
+                        }
+                        // Nobody else can have been elected, so it is an old one played back.
+                        _ if self.standing.borrow().is_surely_leader(self.now()) => continue,
+                        _ => {}
+                    }
                     return Replaced(format!("the cable port has heard the node of term {}", beacon.term));
                 }
                 _ => continue,
@@ -110,6 +122,9 @@ impl<'a> Term<'a> {
     fn tick(&self) {
         let (now, board, mut standing) = (self.now(), &self.presence.board, self.standing.borrow_mut());
         let (is_alone, stored) = (standing.tick(now), self.stored.get());
+        if is_alone && self.is_closed() && !self.is_stopping.get() {
+            self.reopen();
+        }
         self.permit.end_at(standing.forwards_until().saturating_sub(self.origin.1));
         let (old, mut new) = {
             let state = board.read();
@@ -122,13 +137,24 @@ impl<'a> Term<'a> {
         }
         if new.is_protected && board.report(Concern::Protection, None) {
             tracing::info!("this node is protected again: etcd has its whole state");
-        } else if old.is_protected
-            && !new.is_protected
-            && !matches!(*self.phase.borrow(), Phase::Closed { .. })
+        } else if !new.is_protected
+            && (old.is_protected || is_alone && self.stored.get() > 0)
+            && !self.is_closed()
         {
             let text = "this node is unprotected: etcd lacks its latest state. It refuses changes to settings meanwhile";
             board.report(Concern::Protection, Some(text.into()));
         }
+    }
+
+    fn is_closed(&self) -> bool {
+        matches!(*self.phase.borrow(), Phase::Closed { .. })
+    }
+
+    /// Gives a handover up.
+    fn reopen(&self) {
+        tracing::warn!("no node has taken over, so this one goes on");
+        self.phase.replace(Phase::Serving);
+        self.presence.board.update(|state| (state.order, state.role) = (Order::Serve, Role::Active));
     }
 
     async fn keep_writing(&self, mut writer: Writer<'_>) -> Result<(), Replaced> {
@@ -144,10 +170,11 @@ impl<'a> Term<'a> {
             repaired_at = repaired_at.map(|at| if is_idle || is_rested { at } else { Instant::now() });
             if let Phase::Closed { .. } = writer.head.phase {
                 self.await_successor(&writer).await?;
-                self.phase.replace(Phase::Serving);
-                self.write(&mut writer).await?;
-                tracing::warn!("no node has taken over, so this one goes on");
-                self.presence.board.update(|state| (state.order, state.role) = (Order::Serve, Role::Active));
+                // The closed head's promise still binds it, so it may go on before it leads again.
+                if self.is_closed() {
+                    self.reopen();
+                }
+                continue;
             }
             self.follow_wishes(&writer);
             let is_wound = self.wind_stopwatch(&mut writer).await;
@@ -170,12 +197,15 @@ impl<'a> Term<'a> {
         };
         let (now, phase) = (self.now(), self.phase.borrow().clone());
         let promise = match phase {
-            Phase::Closed { .. } if completes => self.standing.borrow_mut().promise_for_ever(),
-            _ => self.standing.borrow_mut().promise(now, completes),
+            Phase::Closed { .. } if completes && self.is_stopping.get() => {
+                self.standing.borrow_mut().promise_for_ever()
+            }
+            // Until the last node has heard this one, only its own promise holds.
+            Phase::Starting => self.standing.borrow_mut().promise(now, completes, self.deadline),
+            _ => self.standing.borrow_mut().promise(now, completes, Millis::MAX),
         };
-        if completes || !matches!(phase, Phase::Closed { .. }) {
-            writer.head.phase = phase;
-        }
+        writer.head.phase =
+            if !completes && matches!(phase, Phase::Closed { .. }) { Phase::Serving } else { phase };
         (writer.head.time, writer.head.promised_until, writer.head.digest) = (now, promise, parcel.digest);
         writer.commit(&parcel.changes).await?;
         self.standing.borrow_mut().confirm(now, promise > 0);
@@ -264,7 +294,7 @@ impl<'a> Term<'a> {
                 _ if self.is_stopping.get() && (is_overdue || !has_standby) => {
                     return Err(Replaced("no node stands by".into()));
                 }
-                Ok(Successor::Nobody) if is_overdue => return Ok(()),
+                Ok(Successor::Nobody) if is_overdue || !self.is_closed() => return Ok(()),
                 Ok(Successor::Nobody) => {}
                 Err(_) => sleep(HEARTBEAT).await,
             }

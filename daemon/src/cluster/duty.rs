@@ -58,7 +58,7 @@ impl Duty {
     }
 
     /// Call it once the workers run. `now` is their time.
-    pub(crate) fn begin(&mut self, manager: &mut Manager, now: Millis) {
+    pub fn begin(&mut self, manager: &mut Manager, now: Millis) {
         self.board.say(Word::Serving);
         manager.send_beacon(self.beacon);
         self.permit.begin_at(now + HEAD_START);

@@ -46,6 +46,7 @@ pub struct Mandate {
     pub(crate) origin: Instant,
     pub(crate) engine: Engine,
     pub(crate) freshness: Freshness,
+    pub(crate) may_use_own_keys: bool,
     pub(crate) keeps_own_settings: bool,
     entries: Vec<Content>,
 }
@@ -140,6 +141,7 @@ async fn take_part(
         origin: election.origin,
         engine: Engine { id: head.engine_id.clone(), boots: head.term },
         freshness: election.freshness,
+        may_use_own_keys: election.may_use_own_keys,
         keeps_own_settings: election.keeps_own_settings,
         entries: election.entries.values().map(|entry| entry.1.clone()).collect(),
     }));

@@ -34,6 +34,10 @@ pub(super) struct Election {
     pub(super) origin: Instant,
     pub(super) entries: Entries,
     pub(super) freshness: Freshness,
+    /// By then it must be heard, or the last node may have gone on without etcd.
+    pub(super) deadline: Millis,
+    /// No other node has been active since this one.
+    pub(super) may_use_own_keys: bool,
     /// This node's own store is newer than the cluster's.
     pub(super) keeps_own_settings: bool,
     /// etcd does not have what `entries` says.
@@ -53,6 +57,7 @@ pub(super) struct Standby<'a> {
     head: Option<Result<Head, Unsealable>>,
     head_revision: i64,
     is_vouched_for: bool,
+    has_missed_etcd: bool,
     /// Since when etcd has been seen to have no leader for the group.
     leaderless_since: Option<Instant>,
     reckoning: Reckoning,
@@ -68,6 +73,7 @@ impl<'a> Standby<'a> {
             head: None,
             head_revision: 0,
             is_vouched_for: false,
+            has_missed_etcd: false,
             leaderless_since: None,
             reckoning: Reckoning::default(),
         }
@@ -91,6 +97,7 @@ impl<'a> Standby<'a> {
                 };
             }
             let Err(trouble) = outcome else { continue };
+            self.has_missed_etcd = true;
             self.revision.take_if(|_| trouble == Trouble::Compacted);
             board.report(Concern::Following, Some(trouble.to_string()));
             board.update(|state| (state.progress.is_protected, state.has_looked) = (false, true));
@@ -206,19 +213,29 @@ impl<'a> Standby<'a> {
         self.reckoning.time(head).filter(|&now| now + MARGIN < head.promised_until).map(|now| (head, now))
     }
 
+    /// Whether this node wrote the last head, and its store has seen that run.
+    fn was_active(&self) -> bool {
+        self.run_and_head()
+            .is_some_and(|(run, head)| run.boots >= head.term && head.node == self.presence.settings.node)
+    }
+
     /// It has run outside the cluster since, or etcd has been set back.
     fn has_newer_store(&self) -> bool {
-        let both = self.last_run.as_ref().zip(self.replica.head.as_ref());
-        both.is_some_and(|(run, head)| run.id == head.engine_id && run.boots > head.term)
+        self.run_and_head().is_some_and(|(run, head)| run.boots > head.term)
+    }
+
+    fn run_and_head(&self) -> Option<(&Engine, &Head)> {
+        self.last_run.as_ref().zip(self.replica.head.as_ref()).filter(|(run, head)| run.id == head.engine_id)
     }
 
     fn show(&self) {
         let (is_current, head) = (self.believed().is_some(), self.replica.head.as_ref());
+        // A node that is about to be current or active says what it is only then.
+        let is_settled = !self.is_due() && (is_current || self.leaderless_since.is_some());
         self.presence.board.update(|state| {
             (state.progress.is_protected, state.wants_repair) = (is_current, !self.is_vouched_for);
             state.term = head.map(|head| head.term);
-            // It is about to be either current or active, and says so only then.
-            state.has_looked |= is_current || self.leaderless_since.is_some() && !self.is_due();
+            state.has_looked |= is_settled;
         });
     }
 
@@ -231,19 +248,14 @@ impl<'a> Standby<'a> {
         let defers = match (&self.replica.head, &self.head) {
             // Nothing may overwrite a state that another node could read, and nothing unvouched may be used.
             (_, Some(Err(Unsealable::WrongKey | Unsealable::Newer(_)))) | (None, Some(_)) => return false,
-            (None, None) => false,
+            // An etcd that has been away may have come back empty, while the active node goes on.
+            (None, None) => self.has_missed_etcd,
             (Some(Head { phase: Phase::Closed { successor: Some(named) }, .. }), _)
                 if *named != settings.node =>
             {
                 true
             }
-            (Some(head), _) => {
-                let was_active = self
-                    .last_run
-                    .as_ref()
-                    .is_some_and(|run| run.id == head.engine_id && run.boots == head.term);
-                self.believed().is_none() && !was_active
-            }
+            (Some(_), _) => self.believed().is_none() && !self.was_active(),
         };
         !is_busy && (!defers || since.elapsed() >= DEFERENCE)
     }
@@ -282,7 +294,14 @@ impl<'a> Standby<'a> {
             Some(_) => Freshness::Recent,
             None => Freshness::Doubtful,
         };
+        let last_promise = self.replica.head.as_ref().map_or(0, |head| head.promised_until);
         Ok(Some(Election {
+            deadline: if freshness == Freshness::Doubtful || self.was_active() {
+                Millis::MAX
+            } else {
+                last_promise
+            },
+            may_use_own_keys: self.replica.head.is_none() || self.was_active(),
             head,
             head_revision,
             origin,

@@ -46,13 +46,14 @@ impl Standing {
         if self.woke_at.is_some() { 0 } else { self.last_tick + FREEZE }
     }
 
-    /// The promise for a head that is sealed now. `completes` says whether etcd will then have every change.
-    pub(super) fn promise(&mut self, now: Millis, completes: bool) -> Millis {
+    /// The promise for a head that is sealed now, which ends by `limit`. `completes` says whether etcd will then have
+    /// every change.
+    pub(super) fn promise(&mut self, now: Millis, completes: bool, limit: Millis) -> Millis {
         self.is_ahead &= !completes;
         if self.is_ahead {
             return 0;
         }
-        self.promised_until = now + self.hold;
+        self.promised_until = limit.min(now + self.hold);
         self.promised_until
     }
 
@@ -75,7 +76,7 @@ impl Standing {
     }
 
     pub(super) fn is_surely_leader(&self, now: Millis) -> bool {
-        now < self.confirmed.0 + CERTAINTY && self.promised_until != Millis::MAX
+        now < self.confirmed.0 + CERTAINTY
     }
 }
 
@@ -85,7 +86,7 @@ mod tests {
 
     fn protected() -> Standing {
         let mut standing = Standing::new(7000, 100, 0, true);
-        assert_eq!(standing.promise(100, true), 7100);
+        assert_eq!(standing.promise(100, true, Millis::MAX), 7100);
         standing.confirm(100, true);
         standing
     }
@@ -98,9 +99,13 @@ mod tests {
             assert_eq!(standing.is_protected(now), now < 2600);
             assert!(standing.forwards_until() > now);
         }
-        assert_eq!(standing.promise(9000, false), 0, "part of the backlog is no ground for a promise");
+        assert_eq!(
+            standing.promise(9000, false, Millis::MAX),
+            0,
+            "part of the backlog is no ground for a promise"
+        );
         assert!(standing.tick(9000));
-        assert_eq!(standing.promise(9010, true), 16_010);
+        assert_eq!(standing.promise(9010, true, Millis::MAX), 16_010);
         assert!(!standing.tick(9020) && !standing.is_protected(9020), "the head may be in etcd, or may not");
         standing.confirm(9010, true);
         assert!(standing.is_protected(9030));
@@ -115,7 +120,7 @@ mod tests {
             standing.confirm(200, true);
             for now in (60_000..65_000).step_by(20) {
                 if etcd_answers && now == 60_100 {
-                    standing.promise(60_050, true);
+                    standing.promise(60_050, true, Millis::MAX);
                     standing.confirm(60_050, true);
                 }
                 assert_eq!(standing.tick(now), !etcd_answers && now >= 64_000);

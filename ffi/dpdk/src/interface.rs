@@ -6,7 +6,7 @@ use std::os::unix::net::UnixDatagram;
 
 use crate::Error;
 
-const ETHERNET_HEADER: usize = libc::ETH_HLEN as usize;
+pub(crate) const ETHERNET_HEADER: usize = libc::ETH_HLEN as usize;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Interface<'a>(pub(crate) &'a str);

@@ -5,10 +5,10 @@ use std::ptr::null;
 
 use dpdk_sys as sys;
 
+use crate::interface::ETHERNET_HEADER;
 use crate::{Device, Error, Pool, Request, Selector, alarms, describe};
 
 const DESCRIPTORS: u16 = 1024;
-const ETHERNET_HEADER: usize = 14;
 const STANDARD_FRAME: usize = 1514;
 
 /// What a port was started with.

@@ -59,13 +59,39 @@ enum State {
     /// They have just been closed. The outage is reported before the driver, which may be slow, is called.
     Stopping {
         id: u16,
-        cause: &'static str,
-        is_reset: bool,
+        trouble: Trouble,
     },
     Out {
         outage: Outage,
         next_try: Instant,
     },
+}
+
+/// Why a running port must start again.
+#[derive(Clone, Copy, Debug)]
+enum Trouble {
+    Removed,
+    Reset,
+    LinkReturned,
+    PeerGone,
+    Hung,
+}
+
+impl Trouble {
+    fn cause(self) -> &'static str {
+        match self {
+            Self::Removed => "the device was removed",
+            Self::Reset => "the device was reset",
+            Self::LinkReturned => "its link went and came back, as after a reset of its physical function",
+            Self::PeerGone => "its peer has gone",
+            Self::Hung => "a queue has hung",
+        }
+    }
+
+    /// Otherwise the device is probed anew.
+    fn yields_to_a_reset(self) -> bool {
+        matches!(self, Self::Reset | Self::LinkReturned)
+    }
 }
 
 #[derive(Debug)]
@@ -135,18 +161,16 @@ impl Upkeep {
 
     pub(crate) fn tend(&mut self) -> Condition {
         match self.state {
-            State::Running(_) => {
-                self.trouble().into_iter().for_each(|(cause, is_reset)| self.suspend(cause, is_reset))
-            }
-            State::Stopping { id, cause, is_reset } => self.reset_or_release(id, cause, is_reset),
+            State::Running(_) => self.trouble().into_iter().for_each(|trouble| self.suspend(trouble)),
+            State::Stopping { id, trouble } => self.reset_or_release(id, trouble),
             State::Out { .. } => self.retry(),
         }
         let (link, sorted) = (self.link(), self.gates.receive.iter().map(|gate| gate.counts()));
         let [own, strays] = sorted.fold([0, 0], |sum, counts| [sum[0] + counts[0], sum[1] + counts[1]]);
         let (outage, is_stuck) = match &self.state {
             State::Running(run) => (None, run.stalls.iter().any(Stall::is_stuck)),
-            State::Stopping { cause, .. } => {
-                (Some(Outage { cause: (*cause).into(), failing_since: None }), false)
+            State::Stopping { trouble, .. } => {
+                (Some(Outage { cause: trouble.cause().into(), failing_since: None }), false)
             }
             State::Out { outage, .. } => (Some(outage.clone()), false),
         };
@@ -179,13 +203,12 @@ impl Upkeep {
         })
     }
 
-    /// Why a running port must start again, and whether its driver can reset it.
-    fn trouble(&mut self) -> Option<(&'static str, bool)> {
+    fn trouble(&mut self) -> Option<Trouble> {
         match alarms::take(self.id()?) {
             // The kernel waits for us to let go of a device, but has already removed the link to its driver.
-            _ if self.device.footing() != self.footing => return Some(("the device was removed", false)),
-            Some(Alarm::Removal) => return Some(("the device was removed", false)),
-            Some(Alarm::Reset) => return Some(("the device was reset", true)),
+            _ if self.device.footing() != self.footing => return Some(Trouble::Removed),
+            Some(Alarm::Removal) => return Some(Trouble::Removed),
+            Some(Alarm::Reset) => return Some(Trouble::Reset),
             None => {}
         }
         let (now, is_up, is_nic) = (Instant::now(), self.link().is_some(), self.device.is_pci());
@@ -202,29 +225,29 @@ impl Upkeep {
         run.link_changes += u32::from(is_up != (run.link_changes % 2 == 1));
         // Reading the link can swallow the message that should have raised the alarm.
         if run.is_virtual_function && run.link_changes >= 3 {
-            return Some(("its link went and came back, as after a reset of its physical function", true));
+            return Some(Trouble::LinkReturned);
         }
         if !is_up && self.device.calls_once().is_some() && now > run.last_up + HANDSHAKE {
-            return Some(("its peer has gone", false));
+            return Some(Trouble::PeerGone);
         }
-        (is_nic && self.hangs.observe(&run.stalls)).then_some(("a queue has hung", false))
+        (is_nic && self.hangs.observe(&run.stalls)).then_some(Trouble::Hung)
     }
 
-    fn suspend(&mut self, cause: &'static str, is_reset: bool) {
+    fn suspend(&mut self, trouble: Trouble) {
         let Some(id) = self.id() else { return };
-        tracing::warn!("{} is stopped, because {cause}", self.device.name());
+        tracing::warn!("{} is stopped, because {}", self.device.name(), trouble.cause());
         self.gates.all().for_each(|gate| gate.close());
         self.earlier_losses = self.earlier_losses.plus(std::mem::take(&mut self.losses));
-        self.state = State::Stopping { id, cause, is_reset };
+        self.state = State::Stopping { id, trouble };
     }
 
-    fn reset_or_release(&mut self, id: u16, cause: &str, is_reset: bool) {
+    fn reset_or_release(&mut self, id: u16, trouble: Trouble) {
         self.state = State::Out {
-            outage: Outage { cause: cause.into(), failing_since: None },
+            outage: Outage { cause: trouble.cause().into(), failing_since: None },
             next_try: Instant::now(),
         };
         // SAFETY: the gates are closed. A driver that cannot reset its device says so.
-        let is_fresh = is_reset && unsafe { sys::rte_eth_dev_reset(id) } == 0;
+        let is_fresh = trouble.yields_to_a_reset() && unsafe { sys::rte_eth_dev_reset(id) } == 0;
         if is_fresh {
             // If that fails, the next try probes it anew.
             let _ = self.start_or_release(id);

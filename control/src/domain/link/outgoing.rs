@@ -63,7 +63,7 @@ impl Outgoing {
             self.unsent += enqueue(queue, frame);
         }
         let may_go = |ticket, due| {
-            ticket <= progress.released || now >= due && progress.last_reset <= progress.released
+            ticket <= progress.released || now >= due && progress.last_new_keys <= progress.released
         };
         while let Some((.., frame)) = self.renewals.pop_front_if(|held| may_go(held.0, held.1)) {
             self.unsent += enqueue(&mut self.for_cable, frame);

@@ -194,7 +194,7 @@ impl Privacy {
         *association.teks =
             Tek::pair(services, association.suite(), association.teks[1].sequence.next(), half_life);
         let holders = std::mem::take(&mut association.holders);
-        services.progress.last_reset = services.progress.taken + 1;
+        services.progress.note_new_keys();
         self.publish_keys(services, said);
         Some(holders)
     }
@@ -229,6 +229,7 @@ impl Privacy {
         suite: Suite,
         owner: Option<&Device>,
     ) {
+        services.progress.note_new_keys();
         // A random start makes it unlikely that frames under a predecessor's keys name a live one.
         let first = KeySeq::wrapping(services.rng.next_u32() as u8);
         let teks = Box::new(Tek::pair(services, suite, first, self.half_life(said)));
