@@ -247,16 +247,18 @@ impl Daemon {
 
     fn answer(&mut self, datagram: Datagram, contexts: Option<&mut dyn Contexts>) {
         let (Some(snmp), manager) = (&mut self.snmp, &mut self.core.manager) else { return };
-        let (sets, changes) = (manager.sets(), manager.setting_changes());
+        let (sets, before) = (manager.sets(), manager.accepted());
         let response = snmp.handle(datagram, &mut Served(manager, contexts.map(|contexts| contexts as _)));
-        let (is_set, is_setting) = (manager.sets() != sets, manager.setting_changes() != changes);
+        let (is_set, after) = (manager.sets() != sets, manager.accepted());
         if is_set {
             self.core.wait_for_workers();
         }
         match response {
-            Some(response) if is_set && self.duty.is_some() => {
-                self.untold.add_response(self.core.manager.ticket(), response, is_setting)
-            }
+            Some(response) if after != before && self.duty.is_some() => self.untold.add_response(
+                self.core.manager.ticket(),
+                response,
+                after.settings != before.settings,
+            ),
             Some(response) => response.send(),
             None => {}
         }

@@ -36,7 +36,11 @@ impl Manager {
             }));
         }
         let only_resets = edits.is_empty() && tunings.iter().all(|(tuning, _)| tuning.is_reset());
-        let outcome = if only_resets { self.put_in_force(edits) } else { self.commit(edits) };
+        let outcome = if only_resets {
+            self.put_in_force(edits).map(|()| self.accepted.resets += 1)
+        } else {
+            self.commit(edits)
+        };
         for (tuning, if_index) in tunings.into_iter().filter(|_| outcome.is_ok()) {
             // After a restart, the domain may be gone.
             let _ = self.cmts.in_domain(if_index, |domain, services| {

@@ -19,6 +19,7 @@ use sheath_dataplane::classifier::Rules;
 use sheath_wire::{GroupId, MacAddr, Said};
 use store::Override;
 pub use store::{Store, StoreError};
+pub use succession::Accepted;
 
 use crate::Cmts;
 use crate::certs::{Trust, TrustError};
@@ -72,7 +73,7 @@ pub struct Manager {
     file_policies: BTreeMap<u32, PrivacyPolicy>,
     store: Store,
     is_unprotected: bool,
-    setting_changes: u64,
+    accepted: Accepted,
 }
 
 impl Manager {
@@ -92,7 +93,7 @@ impl Manager {
             file_policies,
             store,
             is_unprotected: false,
-            setting_changes: 0,
+            accepted: Accepted::default(),
         }
     }
 
@@ -213,7 +214,7 @@ impl Manager {
         if self.is_unprotected {
             return Err(Error::Unprotected);
         }
-        self.put_in_force(edits).map(|()| self.setting_changes += 1)
+        self.put_in_force(edits).map(|()| self.accepted.settings += 1)
     }
 
     /// Checks the edits as a whole, stores them, and puts them into force.

@@ -10,6 +10,14 @@ use crate::records::Clock;
 use crate::restart::{self, Keeper, Run};
 use crate::sharing::{self, Batch, Freshness, Legacy, Unshared};
 
+/// How many of an operator's changes have been accepted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Accepted {
+    pub settings: u64,
+    /// SETs that only reset something.
+    pub resets: u64,
+}
+
 impl Manager {
     /// Takes up another node's modems, in place of [`Self::resume`]. `origin` is the cluster's time when
     /// [`crate::Now::millis`] was zero. Returns how many came back.
@@ -71,9 +79,8 @@ impl Manager {
         self.is_unprotected = is_unprotected;
     }
 
-    /// How many changes to settings it has accepted.
-    pub fn setting_changes(&self) -> u64 {
-        self.setting_changes
+    pub fn accepted(&self) -> Accepted {
+        self.accepted
     }
 
     /// Tells the switches and the cable side's next hop that every address is now at this node.

@@ -31,6 +31,7 @@ mod responder;
 mod restart;
 mod revocation;
 mod settings;
+mod sharing;
 mod signing;
 mod truth;
 mod unfinished;

@@ -9,6 +9,7 @@ use sheath_control::sharing::Batch;
 use sheath_wire::takeover::Beacon;
 use tokio::sync::mpsc::UnboundedSender;
 
+use super::etcd::Trouble;
 use super::format::{Role, Switchover};
 
 /// Shorter than a client's own patience.
@@ -190,6 +191,15 @@ impl Board {
     pub(super) fn update(&self, change: impl FnOnce(&mut State)) {
         change(&mut self.read());
         self.changed.notify_all();
+    }
+
+    pub(super) fn report_trouble(&self, concern: Concern, trouble: &Trouble) {
+        let is_known = matches!(trouble, Trouble::Unreachable(_))
+            && concern != Concern::Connection
+            && self.read().faults.contains_key(&Concern::Connection);
+        if !is_known && *trouble != Trouble::Moved {
+            self.report(concern, Some(trouble.to_string()));
+        }
     }
 
     /// Returns whether it ends a fault.

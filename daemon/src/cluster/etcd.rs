@@ -33,6 +33,9 @@ pub(super) enum Trouble {
     NoLease,
     #[error("etcd cannot be used ({0})")]
     Unreachable(String),
+    /// Another call has found the member faulty, and has said so.
+    #[error("a member of etcd has failed")]
+    Moved,
 }
 
 impl From<Error> for Trouble {
@@ -65,7 +68,7 @@ impl Etcd {
         Self { settings, client: RefCell::default(), moves: watch::Sender::new(0) }
     }
 
-    /// After [`Trouble::Unreachable`], the call may have taken effect, or may still do so.
+    /// After [`Trouble::Unreachable`] or [`Trouble::Moved`], the call may have taken effect, or may still do so.
     pub(super) async fn call<T>(
         &self,
         patience: Duration,
@@ -91,7 +94,7 @@ impl Etcd {
         let mut moves = self.moves.subscribe();
         async move {
             let _ = moves.changed().await;
-            Trouble::Unreachable("a member has failed".into())
+            Trouble::Moved
         }
     }
 

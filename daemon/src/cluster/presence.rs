@@ -81,11 +81,14 @@ impl Presence {
                 self.lease.set(None);
                 continue;
             }
-            let pause = if outcome.is_ok() { RENEWAL_INTERVAL } else { RENEWAL_INTERVAL / 2 };
-            if self.board.report(Concern::Connection, outcome.err().map(|trouble| trouble.to_string())) {
-                tracing::info!("etcd answers again");
+            match &outcome {
+                Err(trouble) => self.board.report_trouble(Concern::Connection, trouble),
+                Ok(()) if self.board.report(Concern::Connection, None) => {
+                    tracing::info!("etcd answers again")
+                }
+                Ok(()) => {}
             }
-            sleep(pause).await;
+            sleep(if outcome.is_ok() { RENEWAL_INTERVAL } else { RENEWAL_INTERVAL / 2 }).await;
         }
     }
 

@@ -99,7 +99,7 @@ impl<'a> Standby<'a> {
             let Err(trouble) = outcome else { continue };
             self.has_missed_etcd = true;
             self.revision.take_if(|_| trouble == Trouble::Compacted);
-            board.report(Concern::Following, Some(trouble.to_string()));
+            board.report_trouble(Concern::Following, &trouble);
             board.update(|state| (state.progress.is_protected, state.has_looked) = (false, true));
             sleep(RETRY).await;
         }
@@ -279,7 +279,9 @@ impl<'a> Standby<'a> {
         // An attempt that got no answer may have won, which the next one shows.
         let response = loop {
             match etcd.transact(txn.clone()).await {
-                Err(Trouble::Unreachable(_)) if lease.get() == own_lease => sleep(RETRY).await,
+                Err(Trouble::Unreachable(_) | Trouble::Moved) if lease.get() == own_lease => {
+                    sleep(RETRY).await
+                }
                 outcome => break outcome?,
             }
         };

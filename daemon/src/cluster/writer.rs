@@ -76,7 +76,7 @@ impl<'a> Writer<'a> {
                 Ok(true) => break,
                 Ok(false) => {}
                 Err(trouble) => {
-                    board.report(Concern::Writing, Some(trouble.to_string()));
+                    board.report_trouble(Concern::Writing, &trouble);
                     sleep(if trouble == Trouble::Full { 5 * RETRY } else { RETRY }).await;
                 }
             }

@@ -140,8 +140,12 @@ fn submit(request: Request, jobs: &Jobs, session: &mut Option<Session>) -> Resul
 /// In a cluster, a change is acknowledged only once etcd has it.
 fn carry_out(request: Request, jobs: &Jobs) -> Result<Value, String> {
     let (render, ticket, is_setting) = jobs.call(move |core| {
-        let changes = core.manager.setting_changes();
-        (handler::carry_out(core, request), core.manager.ticket(), core.manager.setting_changes() != changes)
+        let changes = core.manager.accepted().settings;
+        (
+            handler::carry_out(core, request),
+            core.manager.ticket(),
+            core.manager.accepted().settings != changes,
+        )
     })?;
     match (render.map_err(|cause| cause.to_string())?, &jobs.cluster) {
         (Some(render), _) => Ok(render()),

@@ -17,7 +17,7 @@ pub use permit::Permit;
 use crate::cipher::{Kernel, Unsupported};
 use crate::pipeline::{BATCH, Buffer, Downstream, Link, Upstream};
 use crate::tables::{Reader, View};
-use crate::{Direction, Millis, Stage};
+use crate::{Direction, DropReason, Millis, Stage};
 
 /// One direction of one domain, with the queues that only it uses. One worker runs it, which keeps order.
 pub struct Lane {
@@ -101,13 +101,23 @@ impl Running {
     }
 
     /// Takes what has arrived, up to one batch, and never waits for more.
-    fn poll(&mut self, view: &View<'_>, packets: &mut Vec<Mbuf>) -> usize {
+    fn poll(
+        &mut self,
+        view: &View<'_>,
+        packets: &mut Vec<Mbuf>,
+        permit: Option<(&Permit, Instant)>,
+    ) -> usize {
         let (output, direction, counters) = (&mut self.output, self.direction, view.counters(self.direction));
         counters.polls.add(1);
         let received = self.input.receive(view, counters, packets);
         if received > 0 {
             counters.batches.add(1);
             view.lap(direction, Stage::Receive);
+            // The process may have been frozen just before it took them, for long enough to be replaced.
+            if permit.is_some_and(|(permit, origin)| permit.has_ended(millis_since(origin))) {
+                counters.refuse(DropReason::NotActive, packets.drain(..).count());
+                return received;
+            }
         }
         match &mut self.work {
             Work::Downstream(pipeline, from_mac) => {
@@ -156,19 +166,30 @@ impl Worker {
 
     /// Gives each lane one turn. Returns how many packets arrived.
     pub fn poll(&mut self, now: Millis) -> usize {
+        self.poll_under(now, None)
+    }
+
+    fn poll_under(&mut self, now: Millis, permit: Option<(&Permit, Instant)>) -> usize {
         let Self { reader, lanes, packets } = self;
-        lanes.iter_mut().map(|lane| reader.with_view(lane.domain, now, |view| lane.poll(view, packets))).sum()
+        lanes
+            .iter_mut()
+            .map(|lane| reader.with_view(lane.domain, now, |view| lane.poll(view, packets, permit)))
+            .sum()
     }
 
     /// Polls until told to stop. `origin` is time zero for key expiries.
     pub fn run(&mut self, origin: Instant, stop: &AtomicBool) {
         while !stop.load(Ordering::Relaxed) {
-            // The clock is read in the vDSO, not by a system call.
-            if self.poll(origin.elapsed().as_millis() as Millis) == 0 {
+            if self.poll(millis_since(origin)) == 0 {
                 std::hint::spin_loop();
             }
         }
     }
+}
+
+/// The clock is read in the vDSO, not by a system call.
+fn millis_since(origin: Instant) -> Millis {
+    origin.elapsed().as_millis() as Millis
 }
 
 impl Buffer for Mbuf {

@@ -6,7 +6,7 @@ use std::time::Instant;
 use dpdk::Mbuf;
 use sheath_wire::takeover::station_notice;
 
-use super::{Running, Work, Worker};
+use super::{Running, Work, Worker, millis_since};
 use crate::pipeline::Output;
 use crate::tables::View;
 use crate::{DropReason, Millis};
@@ -31,6 +31,10 @@ impl Permit {
     pub fn end_at(&self, until: Millis) {
         self.until.store(until, Relaxed);
     }
+
+    pub(super) fn has_ended(&self, now: Millis) -> bool {
+        now >= self.until.load(Relaxed)
+    }
 }
 
 impl Worker {
@@ -38,8 +42,8 @@ impl Worker {
     pub fn run_permitted(&mut self, origin: Instant, stop: &AtomicBool, permit: &Permit) {
         let mut last_notices = 0;
         while !stop.load(Relaxed) {
-            let now = origin.elapsed().as_millis() as Millis;
-            let has_ended = now >= permit.until.load(Relaxed);
+            let now = millis_since(origin);
+            let has_ended = permit.has_ended(now);
             if has_ended || now < permit.from.load(Relaxed) {
                 self.each_lane(now, |lane, view, packets| lane.listen(view, packets, !has_ended));
                 continue;
@@ -47,7 +51,7 @@ impl Worker {
             if std::mem::replace(&mut last_notices, now) != now {
                 self.each_lane(now, |lane, view, _| lane.announce(view));
             }
-            if self.poll(now) == 0 {
+            if self.poll_under(now, Some((permit, origin))) == 0 {
                 std::hint::spin_loop();
             }
         }
