@@ -13,13 +13,18 @@ use crate::sliced::{LANES, PlainSliced, Rival, Sliced};
 use crate::tasks::{MAX_TASKS, Task};
 use crate::{Direction, Schedule, portable};
 
-/// The three-input circuits, with no vector instruction. It must be left nothing.
+/// The three-input circuits, with no vector instruction. It must leave only what is too short to decrypt.
 struct Alone(PlainSliced);
 
 impl Kernels for Alone {
     unsafe fn des<const ENCRYPT: bool>(&mut self, tasks: &[Task]) {
         // SAFETY: the caller's promise, and plain planes need no feature.
-        assert!(unsafe { self.0.take_share(ENCRYPT, tasks) }.is_empty());
+        for task in unsafe { self.0.take_share(ENCRYPT, tasks) } {
+            assert!(!ENCRYPT && task.len < 32);
+            // SAFETY: the task is valid, and whole.
+            let (key, data) = unsafe { (&*task.key, std::slice::from_raw_parts_mut(task.data, task.len)) };
+            portable::run(Direction::Decrypt, key, data);
+        }
         assert!(self.0.is_wiped());
     }
 
@@ -67,6 +72,16 @@ fn check_a_few_shapes<K: Kernels>(kernels: K) {
 #[test]
 fn the_three_input_circuits_equal_the_portable_kernel_and_keys_are_wiped() {
     check_a_few_shapes(Alone(Sliced::new(Rival { lanes: 1, pace: 0 })));
+}
+
+/// A packet's last slot overlaps the one before, and a step may end between any two of its slots.
+#[test]
+fn decryption_is_right_wherever_a_step_ends() {
+    let Ok(width) = Width::widest() else { return };
+    let (mut batch, mut rng) = (Batch::new(Avx2::new(width)), StdRng::seed_from_u64(3));
+    for slots_before in 58..=64 {
+        (1..=264).for_each(|len| check(&mut batch, &mut rng, &[64 * slots_before, len, 72]));
+    }
 }
 
 #[test]

@@ -2,28 +2,37 @@
 #![allow(unsafe_code)]
 
 mod circuits;
-mod pass;
+mod decrypt;
+mod encrypt;
 mod plane;
 mod rounds;
+mod state;
 mod transpose;
 
-pub(crate) use pass::LANES;
-use pass::{BLOCK, LONGEST, Pass, STEP};
+use decrypt::Decryption;
+use encrypt::{Encryption, LONGEST};
 pub(crate) use plane::Plane;
 pub(crate) use plane::Ymm;
+use state::State;
+use transpose::{GROUP, GROUPS};
 
 use crate::tasks::{CHUNK, MAX_TASKS, Task};
+
+pub(crate) const LANES: usize = GROUPS * GROUP;
+const BLOCK: usize = 8;
 
 /// The lane kernel beside this one.
 #[derive(Clone, Copy)]
 pub(crate) struct Rival {
     pub(crate) lanes: usize,
-    /// How many blocks it ciphers in the time that this one takes for a block in every lane. From [`LANES`] on, it gets everything.
+    /// How many blocks it encrypts in the time that this one takes for a block in every lane. From [`LANES`] on, it gets everything.
     pub(crate) pace: usize,
 }
 
 pub(crate) struct Sliced<P> {
-    pass: Box<Pass<P>>,
+    state: Box<State<P>>,
+    encryption: Box<Encryption>,
+    decryption: Box<Decryption>,
     rival: Rival,
     pieces: Vec<Task>,
     left: Vec<Task>,
@@ -53,8 +62,18 @@ impl Sliced<Ymm<true>> {
 
 impl<P: Plane> Sliced<P> {
     pub(crate) fn new(rival: Rival) -> Self {
+        // SAFETY: any bytes are a plane, and the rest is numbers and raw pointers.
+        let (state, encryption, decryption) = unsafe {
+            (
+                Box::new_zeroed().assume_init(),
+                Box::new_zeroed().assume_init(),
+                Box::new_zeroed().assume_init(),
+            )
+        };
         Self {
-            pass: Pass::new(),
+            state,
+            encryption,
+            decryption,
             rival,
             pieces: Vec::with_capacity(LANES),
             left: Vec::with_capacity(MAX_TASKS),
@@ -68,77 +87,59 @@ impl<P: Plane> Sliced<P> {
     /// have `P`'s features.
     #[inline(always)]
     pub(crate) unsafe fn take_share<'a>(&'a mut self, encrypts: bool, tasks: &'a [Task]) -> &'a [Task] {
-        let is_small = if encrypts {
-            tasks.len() <= self.rival.pace
-        } else {
-            tasks.iter().map(|task| task.len).sum::<usize>() < 2 * self.rival.pace * STEP
-        };
-        if is_small || self.rival.pace >= LANES {
+        if encrypts && tasks.len() <= self.rival.pace || self.rival.pace >= LANES {
             return tasks;
         }
         self.left.clear();
-        self.left.extend_from_slice(if encrypts { &[] } else { tasks });
-        let (mut rows, mut steps) = (tasks.chunks(LANES), LONGEST / STEP);
-        loop {
-            self.pieces.clear();
-            if !(if encrypts { rows.any(|row| self.take_heads(row)) } else { self.take_ends(&mut steps) }) {
-                self.pass.wipe();
-                return &self.left;
+        // SAFETY: the caller's promise covers the pieces, which only divide the tasks. Zeros are a plane.
+        unsafe {
+            if encrypts {
+                for row in tasks.chunks(LANES) {
+                    if let Some(heads) = take_heads(row, self.rival, &mut self.pieces, &mut self.left) {
+                        self.encryption.run(&mut self.state, heads);
+                    }
+                }
+                self.encryption.wipe();
+            } else {
+                self.left.extend_from_slice(tasks);
+                self.decryption.run(&mut self.state, &mut self.left);
+                self.left.retain(|task| task.len > 0);
+                self.decryption.wipe();
             }
-            // SAFETY: the caller's promise covers the pieces, which only divide the tasks.
-            unsafe { self.pass.run(encrypts, &self.pieces) };
+            // The other planes that held keys have since held data.
+            state::wipe(&mut self.state.keys);
         }
+        &self.left
     }
+}
 
-    /// Encryption goes on while enough lanes are busy to beat the rival. Returns false if the row is better left whole.
-    #[inline(always)]
-    fn take_heads(&mut self, row: &[Task]) -> bool {
-        let cut = row.get(self.rival.pace).map_or(0, |task| (task.chunks() * CHUNK).min(LONGEST));
-        let (longest, total, beyond) = row.iter().fold((0, 0, 0), |(longest, total, beyond), task| {
-            (
-                task.len.max(longest),
-                total + task.len.next_multiple_of(BLOCK),
-                beyond + task.len.saturating_sub(cut),
-            )
-        });
-        // In the bytes that the rival would cipher meanwhile. Its time is that of its longest lane.
-        let rivals = |longest: usize, total: usize| total.max(longest * self.rival.lanes);
-        let own = longest.min(cut).next_multiple_of(BLOCK) * self.rival.pace;
-        if own + rivals(longest.saturating_sub(cut), beyond) >= rivals(longest, total) || cut == 0 {
-            self.left.extend_from_slice(row);
-            return false;
-        }
-        self.pieces.extend(row.iter().map(|&task| Task { len: task.len.min(cut), ..task }));
-        if beyond > 0 {
-            self.left.extend(row.iter().filter(|task| task.len > cut).map(|task| task.from(cut)));
-        }
-        true
+/// Encryption goes on while enough lanes are busy to beat the rival. Returns those heads, unless the row is better left whole.
+#[inline(always)]
+fn take_heads<'a>(
+    row: &'a [Task],
+    rival: Rival,
+    heads: &'a mut Vec<Task>,
+    left: &mut Vec<Task>,
+) -> Option<&'a [Task]> {
+    let cut = row.get(rival.pace).map_or(0, |task| (task.chunks() * CHUNK).min(LONGEST));
+    let (longest, total) = row.iter().fold((0, 0), |(longest, total), task| {
+        (task.len.max(longest), total + task.len.next_multiple_of(BLOCK))
+    });
+    let beyond = if longest > cut { row.iter().map(|task| task.len.saturating_sub(cut)).sum() } else { 0 };
+    // In the bytes that the rival would cipher meanwhile. Its time is that of its longest lane.
+    let rivals = |longest: usize, total: usize| total.max(longest * rival.lanes);
+    let own = longest.min(cut).next_multiple_of(BLOCK) * rival.pace;
+    if own + rivals(longest.saturating_sub(cut), beyond) >= rivals(longest, total) || cut == 0 {
+        left.extend_from_slice(row);
+        return None;
     }
-
-    /// Decryption fills every lane with pieces of one length, as long as can be had, up to `steps`. They come off the tasks'
-    /// ends, so that each one's IV is still ciphertext. Returns false once too little is left.
-    #[inline(always)]
-    fn take_ends(&mut self, steps: &mut usize) -> bool {
-        let count = |steps: usize| {
-            self.left.iter().map(|task| task.len.div_ceil(STEP) >> steps.ilog2()).sum::<usize>()
-        };
-        *steps = (*steps).min(1 << (count(1) / LANES).max(1).ilog2());
-        while *steps > 1 && count(*steps) < LANES {
-            *steps /= 2;
-        }
-        if *steps == 1 && count(1) <= self.rival.pace {
-            return false;
-        }
-        for task in &mut self.left {
-            while self.pieces.len() < LANES && task.len.div_ceil(STEP) >= *steps {
-                let start = (task.len.div_ceil(STEP) - *steps) * STEP;
-                self.pieces.push(if start == 0 { *task } else { task.from(start) });
-                task.len = start;
-            }
-        }
-        self.left.retain(|task| task.len > 0);
-        true
+    if beyond == 0 {
+        return Some(row);
     }
+    heads.clear();
+    heads.extend(row.iter().map(|&task| Task { len: task.len.min(cut), ..task }));
+    left.extend(row.iter().filter(|task| task.len > cut).map(|task| task.from(cut)));
+    Some(heads)
 }
 
 impl Task {
@@ -156,6 +157,6 @@ pub(crate) type PlainSliced = Sliced<plane::Plain>;
 #[cfg(test)]
 impl PlainSliced {
     pub(crate) fn is_wiped(&self) -> bool {
-        self.pass.is_wiped()
+        state::is_wiped(&self.state.keys) && self.encryption.is_wiped() && self.decryption.is_wiped()
     }
 }

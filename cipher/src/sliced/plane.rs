@@ -8,11 +8,13 @@ pub(crate) const OR: i32 = 0xfc;
 pub(crate) const XOR: i32 = 0x3c;
 
 /// # Safety
-/// Every method needs its type's processor features, and a pointer must have 16 bytes. Any 32 bytes must be a value.
+/// Every method needs its type's processor features, and a pointer to a half must have 16 bytes. Any 32 bytes must be a value.
 pub(crate) trait Plane: Copy {
     /// Whether a gate may have any truth table. Otherwise it is AND, OR, XOR or AND NOT of its first two inputs.
     const THREE_INPUTS: bool;
 
+    /// Runs `work` in a function of its own, so that its registers are allotted alike wherever it is called.
+    unsafe fn apart(work: impl FnOnce());
     unsafe fn repeat(byte: u8) -> Self;
     unsafe fn gather(halves: [*const u8; 2]) -> Self;
     unsafe fn scatter(self, halves: [*mut u8; 2]);
@@ -22,6 +24,18 @@ pub(crate) trait Plane: Copy {
     unsafe fn lower<const BITS: i32>(self) -> Self;
     /// In each half, the bytes of both by turns: the first eight of each, and then the last.
     unsafe fn interleave(self, other: Self) -> [Self; 2];
+
+    #[inline(always)]
+    unsafe fn load(at: *const u8) -> Self {
+        // SAFETY: the caller's promise of 32 bytes.
+        unsafe { at.cast::<Self>().read_unaligned() }
+    }
+
+    #[inline(always)]
+    unsafe fn store(self, at: *mut u8) {
+        // SAFETY: the caller's promise of 32 bytes.
+        unsafe { at.cast::<Self>().write_unaligned(self) }
+    }
 
     #[inline(always)]
     unsafe fn xor(self, other: Self) -> Self {
@@ -36,6 +50,22 @@ pub(crate) struct Ymm<const TERNARY: bool>(__m256i);
 
 impl<const TERNARY: bool> Plane for Ymm<TERNARY> {
     const THREE_INPUTS: bool = TERNARY;
+
+    #[inline(always)]
+    unsafe fn apart(work: impl FnOnce()) {
+        #[inline(never)]
+        #[target_feature(enable = "avx2")]
+        fn binary(work: impl FnOnce()) {
+            work();
+        }
+        #[inline(never)]
+        #[target_feature(enable = "avx2,avx512f,avx512vl")]
+        fn ternary(work: impl FnOnce()) {
+            work();
+        }
+        // SAFETY: the caller's promise.
+        unsafe { if TERNARY { ternary(work) } else { binary(work) } }
+    }
 
     methods! {
         repeat(byte: u8) -> Self = Self(_mm256_set1_epi8(byte as i8));
@@ -81,6 +111,7 @@ impl Plane for Plain {
     const THREE_INPUTS: bool = true;
 
     methods! {
+        apart(work: impl FnOnce()) = work();
         repeat(byte: u8) -> Self = Self([byte; 32]);
         gather(halves: [*const u8; 2]) -> Self = Self(std::array::from_fn(|at| *halves[at / 16].add(at % 16)));
         scatter(self, halves: [*mut u8; 2]) = (0..32).for_each(|at| *halves[at / 16].add(at % 16) = self.0[at]);

@@ -1,9 +1,13 @@
 //! DES on bit planes. E, P and the key schedule are only choices of plane, so no address or branch depends on a key or on data.
 #![allow(unsafe_code)]
 
+use std::hint::black_box;
+
 use super::circuits::{CIRCUITS, Gate, MAX_GATES, ONE, ORDERS};
 use super::plane::Plane;
+use crate::Direction;
 use crate::des_standard::{ROTATIONS, half_bit, key_bit, key_place, source};
+use crate::prefetch::prefetch_far;
 
 pub(super) type Half<P> = [P; 32];
 /// After IP.
@@ -99,17 +103,46 @@ impl Step {
     }
 }
 
+/// Sixteen rounds in place, and the exchange of halves after them. Meanwhile it fetches what lies at `offset` from `places`.
+///
+/// # Safety
+/// The processor must have `P`'s features.
+#[inline(always)]
+pub(super) unsafe fn cipher<P: Plane>(
+    direction: Direction,
+    (block, spare): (&mut Block<P>, &mut Half<P>),
+    keys: &Keys<P>,
+    (places, offset): (&[*mut u8; 32], usize),
+) {
+    let (halves, spare, keys) = (block.as_mut_ptr(), std::ptr::from_mut(spare), keys.as_ptr());
+    let reversal = if direction == Direction::Encrypt { 0 } else { 15 };
+    // SAFETY: the caller's promise, and each pointer is to one of the three halves.
+    unsafe {
+        P::apart(
+            #[inline(always)]
+            move || {
+                // A vector on the stack aligns it, and with it the registers that spill.
+                black_box(&P::repeat(black_box(0)));
+                // The first round goes to the spare half, so that each later one lands where the exchange would put it.
+                let (mut new, mut old, mut input) = (spare, halves, halves.add(1));
+                // Hidden from the optimizer, which would otherwise make several copies of the round.
+                for number in 0..black_box(16) {
+                    let turn = places.as_chunks::<2>().0[number % 16];
+                    turn.iter().for_each(|place| prefetch_far(place.wrapping_add(offset)));
+                    round(new, old, input, keys.add(ROTATIONS[(number ^ reversal) % 16]));
+                    (new, old, input) = (halves.add(number % 2), input, new);
+                }
+            },
+        )
+    }
+}
+
 /// Writes `old ^ f(input, key)` to `new`, which may be `old`.
 ///
 /// # Safety
 /// The processor must have `P`'s features, the halves must be valid, and `key` must be at a rotation within [`Keys`].
 #[inline(always)]
-pub(super) unsafe fn round<P: Plane>(
-    new: *mut Half<P>,
-    old: *const Half<P>,
-    input: *const Half<P>,
-    key: *const P,
-) {
+unsafe fn round<P: Plane>(new: *mut Half<P>, old: *const Half<P>, input: *const Half<P>, key: *const P) {
     let signals = &mut [[
         // SAFETY: the caller's promise.
         unsafe { P::repeat(u8::MAX) };
