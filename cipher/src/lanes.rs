@@ -76,10 +76,7 @@ impl<const N: usize> Lanes<N> {
                 break;
             }
             // SAFETY: the caller's promise.
-            unsafe {
-                row.iter().enumerate().for_each(|(lane, task)| self.start(cipher, lane, task));
-                while self.step(cipher).is_some() {}
-            }
+            unsafe { self.run_row(cipher, row) };
             (tasks, total) = (rest, left);
         }
         let Some(first) = tasks.first() else { return };
@@ -87,6 +84,10 @@ impl<const N: usize> Lanes<N> {
         self.chunks.cursors.fill(first.data);
         // SAFETY: the caller's promise covers the pieces, which only divide the tasks.
         unsafe {
+            if C::DIRECTION == Direction::Encrypt && tasks.len() <= N {
+                // The longest sets the time anyway, and with a lane each the keys are loaded only once.
+                return self.run_row(cipher, tasks);
+            }
             self.plan::<C>(tasks, total);
             let mut due = Some(u64::MAX >> (64 - N));
             while let Some(mut lanes) = due {
@@ -101,6 +102,15 @@ impl<const N: usize> Lanes<N> {
                 }
                 due = self.step(cipher);
             }
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn run_row<C: LaneCipher<N>>(&mut self, cipher: &mut C, row: &[Task]) {
+        // SAFETY: the caller's promise, and there is a lane for each task.
+        unsafe {
+            row.iter().enumerate().for_each(|(lane, task)| self.start(cipher, lane, task));
+            while self.step(cipher).is_some() {}
         }
     }
 

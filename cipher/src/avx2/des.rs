@@ -33,7 +33,7 @@ pub(super) fn prefetch_rows(key: *const Schedule) {
 
 /// The state of 32 lanes. `ENCRYPT` chooses the direction.
 pub(super) struct Des<const ENCRYPT: bool> {
-    keys: [*const u8; LANES],
+    keys: [*mut u8; LANES],
     ivs: [[u8; 16]; LANES],
     /// All ones for each lane that has started since the last step.
     fresh: [u8; LANES],
@@ -48,7 +48,7 @@ impl<const ENCRYPT: bool> Des<ENCRYPT> {
     pub(super) fn new(any_key: *const Schedule) -> Self {
         let zero = [_mm256_setzero_si256(); 8];
         Self {
-            keys: [any_key.cast(); LANES],
+            keys: [any_key.cast_mut().cast(); LANES],
             ivs: [[0; 16]; LANES],
             fresh: [0; LANES],
             rows: [zero; KEY_ROWS],
@@ -69,7 +69,7 @@ impl<const ENCRYPT: bool> Des<ENCRYPT> {
         // SAFETY: each IV has sixteen bytes, and the flags are one vector.
         let ([ivs, _], fresh) = unsafe {
             (
-                load(&self.ivs.each_ref().map(|iv| iv.as_ptr()), 0),
+                load(&self.ivs.each_mut().map(|iv| iv.as_mut_ptr()), 0),
                 _mm256_loadu_si256(self.fresh.as_ptr().cast()),
             )
         };
@@ -102,7 +102,7 @@ impl<const ENCRYPT: bool> LaneCipher<LANES> for Des<ENCRYPT> {
 
     #[inline(always)]
     unsafe fn start(&mut self, lane: usize, key: *const Schedule, iv: *const u8) {
-        (self.keys[lane], self.fresh[lane]) = (key.cast(), u8::MAX);
+        (self.keys[lane], self.fresh[lane]) = (key.cast_mut().cast(), u8::MAX);
         // SAFETY: the caller promises a block at `iv`.
         unsafe { iv.copy_to_nonoverlapping(self.ivs[lane].as_mut_ptr(), BLOCK) };
     }
@@ -119,18 +119,15 @@ impl<const ENCRYPT: bool> LaneCipher<LANES> for Des<ENCRYPT> {
         let blocks = chunks.longest.div_ceil(BLOCK);
         for pair in 0..blocks.div_ceil(2) {
             // SAFETY: `open` gave each lane a whole chunk.
-            let mut planes = unsafe { load(&places.map(<*mut u8>::cast_const), 16 * pair) };
+            let mut planes = unsafe { load(&places, 16 * pair) };
             for block in planes.iter_mut().take(blocks - 2 * pair) {
                 let (input, chain) = (permute_bits(*block), self.chain);
                 let output = self.cipher(if ENCRYPT { xor(input, chain) } else { input });
                 self.chain = if ENCRYPT { output } else { input };
                 *block = permute_bits(if ENCRYPT { output } else { xor(output, chain) });
             }
-            for (lane, bytes) in transpose(planes).as_flattened().iter().enumerate() {
-                let place = |lane: usize| places[lane].wrapping_add(16 * pair).cast();
-                // SAFETY: as for the load.
-                unsafe { _mm256_storeu2_m128i(place(lane + 16), place(lane), *bytes) };
-            }
+            // SAFETY: as for the load.
+            unsafe { store(&places, 16 * pair, &planes) };
         }
         // SAFETY: as for `open`.
         unsafe { self.scratch.close(chunks) };
@@ -157,7 +154,9 @@ impl Scratch {
     unsafe fn open(&mut self, chunks: &Chunks<LANES>) -> [*mut u8; LANES] {
         let mut places = chunks.cursors;
         for ((place, len), scratch) in places.iter_mut().zip(chunks.lens).zip(&mut self.0) {
-            if usize::from(len) < CHUNK {
+            if len == 0 {
+                *place = scratch.as_mut_ptr();
+            } else if usize::from(len) < CHUNK {
                 *scratch = [0; CHUNK];
                 // SAFETY: the caller's promise.
                 unsafe {
@@ -252,17 +251,21 @@ fn permute_bits(mut planes: Planes) -> Planes {
     planes
 }
 
-/// Transposes 16 by 16 bytes within each half of the vectors, as four perfect shuffles.
+/// Transposes 16 by 16 bytes within each half of the vectors, as four perfect shuffles. It gives the first eight vectors or the
+/// last, since all sixteen would not stay in registers.
 #[inline]
 #[target_feature(enable = "avx2")]
-fn transpose(mut rows: [Planes; 2]) -> [Planes; 2] {
-    for _ in 0..4 {
-        rows = eight!(H => eight!(P => {
-            let (upper, lower) = (rows[0][4 * H + P / 2], rows[1][4 * H + P / 2]);
-            if P.is_multiple_of(2) { _mm256_unpacklo_epi8(upper, lower) } else { _mm256_unpackhi_epi8(upper, lower) }
-        }); 0 1);
+fn transpose<const PART: usize>(rows: &[Planes; 2]) -> Planes {
+    let shuffle = |part: usize, upper, lower| {
+        if part == 0 { _mm256_unpacklo_epi8(upper, lower) } else { _mm256_unpackhi_epi8(upper, lower) }
+    };
+    // Hidden from the optimizer, which would otherwise load the rows once for both parts.
+    let [upper, lower] = std::hint::black_box(rows);
+    let mut part = eight!(P => shuffle(PART, upper[P], lower[P]));
+    for _ in 0..3 {
+        part = eight!(P => shuffle(P % 2, part[P / 2], part[P / 2 + 4]));
     }
-    rows
+    part
 }
 
 /// Sixteen bytes from each lane, as byte planes.
@@ -271,10 +274,26 @@ fn transpose(mut rows: [Planes; 2]) -> [Planes; 2] {
 /// Each place must have sixteen bytes at `offset`.
 #[inline]
 #[target_feature(enable = "avx2")]
-unsafe fn load(places: &[*const u8; LANES], offset: usize) -> [Planes; 2] {
+unsafe fn load(places: &[*mut u8; LANES], offset: usize) -> [Planes; 2] {
+    let places = std::hint::black_box(places);
     let place = |lane: usize| places[lane].wrapping_add(offset).cast();
     // SAFETY: the caller's promise.
-    transpose(unsafe {
+    let rows = unsafe {
         eight!(H => eight!(P => _mm256_loadu2_m128i(place(16 + 8 * H + P), place(8 * H + P))); 0 1)
-    })
+    };
+    eight!(PART => transpose::<PART>(&rows); 0 1)
+}
+
+/// # Safety
+/// As for [`load`].
+#[inline]
+#[target_feature(enable = "avx2")]
+unsafe fn store(places: &[*mut u8; LANES], offset: usize, planes: &[Planes; 2]) {
+    let places = std::hint::black_box(places);
+    let place = |lane: usize| places[lane].wrapping_add(offset).cast();
+    eight!(H => {
+        let rows = transpose::<H>(planes);
+        // SAFETY: the caller's promise.
+        eight!(P => unsafe { _mm256_storeu2_m128i(place(16 + 8 * H + P), place(8 * H + P), rows[P]) });
+    }; 0 1);
 }
