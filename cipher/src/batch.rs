@@ -38,24 +38,29 @@ impl<K: Kernels> Batch<K> {
         Box::new(Self { kernels, des_encrypt, des_decrypt, aes128, aes256 })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn run<'a>(
         &mut self,
         direction: Direction,
-        mut packets: impl Iterator<Item = (&'a Schedule, &'a mut [u8])>,
+        packets: impl Iterator<Item = (&'a Schedule, &'a mut [u8])>,
     ) {
-        loop {
-            // Cleared first, in case the iterator panicked during an earlier call.
-            for tasks in [&mut self.des_encrypt, &mut self.des_decrypt, &mut self.aes128, &mut self.aes256] {
-                tasks.clear();
+        // In case the iterator panicked during an earlier call.
+        self.clear();
+        for (number, (key, data)) in packets.enumerate() {
+            self.add(direction, key, data);
+            if number % MAX_TASKS == MAX_TASKS - 1 {
+                // SAFETY: the tasks come from borrows that last for `'a`.
+                unsafe { self.flush() };
             }
-            let taken =
-                packets.by_ref().take(MAX_TASKS).map(|(key, data)| self.add(direction, key, data)).count();
-            // SAFETY: the tasks come from borrows that last for `'a`.
-            unsafe { self.flush() };
-            if taken < MAX_TASKS {
-                return;
-            }
+        }
+        // SAFETY: as above.
+        unsafe { self.flush() };
+    }
+
+    #[inline(always)]
+    fn clear(&mut self) {
+        for tasks in [&mut self.des_encrypt, &mut self.des_decrypt, &mut self.aes128, &mut self.aes256] {
+            tasks.clear();
         }
     }
 
@@ -86,6 +91,7 @@ impl<K: Kernels> Batch<K> {
 
     /// # Safety
     /// Every task must still be valid.
+    #[inline(never)]
     unsafe fn flush(&mut self) {
         let kernels = &mut self.kernels;
         // SAFETY: the caller's promise. Residuals go first, while the blocks before them are ciphertext.
@@ -95,5 +101,6 @@ impl<K: Kernels> Batch<K> {
             self.aes128.longest_first().inspect(|tasks| kernels.encrypt_aes::<AES128>(tasks));
             self.aes256.longest_first().inspect(|tasks| kernels.encrypt_aes::<AES256>(tasks));
         }
+        self.clear();
     }
 }

@@ -148,7 +148,7 @@ impl Engine {
         self.run(Direction::Decrypt, packets.into_iter());
     }
 
-    #[inline]
+    #[inline(always)]
     fn run<'a>(&mut self, direction: Direction, packets: impl Iterator<Item = (&'a Schedule, &'a mut [u8])>) {
         match &mut self.0 {
             Inner::Avx512(batch) => batch.run(direction, packets),

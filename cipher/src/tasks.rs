@@ -33,23 +33,19 @@ impl Task {
 pub(super) struct Tasks {
     arrived: Vec<Task>,
     sorted: Vec<Task>,
-    /// One bit for each rank that has arrived.
-    ranks: u32,
 }
 
 impl Tasks {
     pub(super) fn new() -> Self {
-        Self { arrived: Vec::with_capacity(MAX_TASKS), sorted: Vec::with_capacity(MAX_TASKS), ranks: 0 }
+        Self { arrived: Vec::with_capacity(MAX_TASKS), sorted: Vec::with_capacity(MAX_TASKS) }
     }
 
     pub(super) fn clear(&mut self) {
         self.arrived.clear();
-        self.ranks = 0;
     }
 
     #[inline(always)]
     pub(super) fn push(&mut self, task: Task) {
-        self.ranks |= 1 << task.rank();
         self.arrived.push(task);
     }
 
@@ -57,7 +53,7 @@ impl Tasks {
     #[inline]
     pub(super) fn longest_first(&mut self) -> Option<&[Task]> {
         let first = *self.arrived.first()?;
-        if self.ranks.is_power_of_two() {
+        if self.arrived.iter().all(|task| (task.len - 1) ^ (first.len - 1) < CHUNK) {
             return Some(&self.arrived);
         }
         let mut places = [0_u32; LENGTHS];

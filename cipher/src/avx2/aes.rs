@@ -38,7 +38,12 @@ pub(super) unsafe fn encrypt<V: Vector, const ROWS: usize>(tasks: &[Task]) {
                 Some(&padded[..lanes])
             }
         };
-        for row in rows.by_ref().chain(last) {
+        for (number, row) in rows.by_ref().chain(last).enumerate() {
+            for next in tasks.iter().skip((number + 1) * lanes).take(lanes) {
+                (0..(ROWS + 2).div_ceil(4))
+                    .for_each(|line| prefetch(next.key.wrapping_byte_add(CHUNK * line)));
+                prefetch(next.data);
+            }
             encrypt_row(row, &mut keys);
         }
         keys.as_flattened_mut().iter_mut().for_each(Zeroize::zeroize);
@@ -63,13 +68,26 @@ unsafe fn encrypt_row<V: Vector, const ROWS: usize>(tasks: &[Task], keys: &mut [
             keys[N] = V::gather(|block| (*task(N, block).key).rows[row].as_ptr());
         });
         let mut chain = eight!(N => V::gather(|block| task(N, block).iv));
-        for offset in (0..shortest).step_by(BLOCK) {
-            if offset % CHUNK == 0 && offset + CHUNK < shortest {
-                tasks.iter().for_each(|task| prefetch(task.data.wrapping_add(offset + 2 * CHUNK)));
+        if shortest > 0 {
+            let places: [*mut u8; MAX_LANES] = std::array::from_fn(|lane| tasks[lane % tasks.len()].data);
+            let mut blocks = eight!(N => chain[N].xor(V::gather(|block| places[V::BLOCKS * N + block])));
+            let last = shortest - BLOCK;
+            for offset in (0..last).step_by(BLOCK) {
+                // Hidden from the optimizer, which has no registers for them.
+                let places = black_box(&places);
+                // Each lane's turn comes once in a cache line.
+                let some = &places[offset / BLOCK % 4 * 2 * V::BLOCKS..][..2 * V::BLOCKS];
+                some.iter().for_each(|place| prefetch(place.wrapping_add((offset + 2 * CHUNK).min(last))));
+                chain = encrypt_blocks(keys, blocks);
+                // One load of a lane's place serves both its store and its next load.
+                blocks = eight!(N => {
+                    let at = [0, V::BLOCKS - 1].map(|block| places[V::BLOCKS * N + block].add(offset));
+                    chain[N].scatter(|block| at[block]);
+                    chain[N].xor(V::gather(|block| at[block].add(BLOCK)))
+                });
             }
-            let at = |vector, block| task(vector, block).data.add(offset);
-            chain = encrypt_blocks(keys, eight!(N => chain[N].xor(V::gather(|block| at(N, block)))));
-            eight!(N => chain[N].scatter(|block| at(N, block)));
+            chain = encrypt_blocks(keys, blocks);
+            eight!(N => chain[N].scatter(|block| places[V::BLOCKS * N + block].add(last)));
         }
         let mut spare = [0; BLOCK];
         let spare = spare.as_mut_ptr();

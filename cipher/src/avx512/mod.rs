@@ -47,6 +47,7 @@ impl Kernels for Avx512 {
         // SAFETY: the caller's promise, and what is left of the tasks is as sound as they were.
         unsafe {
             if let tasks @ [first, ..] = self.sliced.run(ENCRYPT, tasks) {
+                tasks.iter().for_each(|task| (*task.key).prefetch());
                 self.des.run(&mut des::Des::<ENCRYPT>::new(first.key), tasks);
             }
         }
@@ -54,7 +55,10 @@ impl Kernels for Avx512 {
 
     unsafe fn encrypt_aes<const ROWS: usize>(&mut self, tasks: &[Task]) {
         // SAFETY: the caller's promise, and `self` proves the features.
-        unsafe { aes::encrypt::<ROWS>(tasks) }
+        unsafe {
+            tasks.iter().for_each(|task| (*task.key).prefetch());
+            aes::encrypt::<ROWS>(tasks)
+        }
     }
 
     #[inline]
