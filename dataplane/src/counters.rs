@@ -50,6 +50,25 @@ impl Counter {
     }
 }
 
+/// Adds to each counter when it is given the next, or is dropped. A store whose address ends a long chain of work would hold
+/// up the next packet's loads.
+#[derive(Default)]
+pub(crate) struct LateCount<'a>(Option<&'a Counter>);
+
+impl<'a> LateCount<'a> {
+    #[inline(always)]
+    pub(crate) fn add_one_to(&mut self, counter: &'a Counter) {
+        drop(std::mem::replace(self, Self(Some(counter))));
+    }
+}
+
+impl Drop for LateCount<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.0.inspect(|counter| counter.add(1));
+    }
+}
+
 #[derive(Default)]
 #[repr(align(32))]
 pub(crate) struct ModemCounters {
@@ -122,6 +141,7 @@ impl Counters {
         self.channels[usize::from(channel)].each_ref().map(Counter::value)
     }
 
+    #[cold]
     pub(crate) fn dropped(&self, modem: Option<Sid>, reason: DropReason) {
         self.dropped_many(reason, 1);
         if let Some(counters) = modem.map(|sid| self.of(sid)) {

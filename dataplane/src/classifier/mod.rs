@@ -52,18 +52,19 @@ impl Group {
         Self { whole: Families::compile(rules, vector), fragments, matches }
     }
 
-    /// The first rule that matches, which is counted for `worker`.
+    /// The first rule that matches, and `worker`'s counter for it.
     #[inline(always)]
-    pub(crate) fn classify(&self, ip: &Ip<'_>, worker: usize) -> Outcome {
-        let outcome = if ip.fragment_offset == 0 { self.whole.find(ip) } else { self.find_fragment(ip) };
-        self.matches.0[worker][usize::from(outcome.index)].add(1);
-        outcome
+    pub(crate) fn classify(&self, ip: &Ip<'_>, worker: usize) -> (Outcome, &Counter) {
+        let outcome = if ip.fragment_offset == 0 { self.whole.find(ip) } else { self.find_fragment(*ip) };
+        (outcome, &self.matches.0[worker][usize::from(outcome.index)])
     }
 
+    /// By value, so that the usual path need not keep the packet in memory.
     #[cold]
-    fn find_fragment(&self, ip: &Ip<'_>) -> Outcome {
+    #[inline(never)]
+    fn find_fragment(&self, ip: Ip<'_>) -> Outcome {
         let (families, ip) =
-            self.fragments.as_ref().map_or((&self.whole, *ip), |own| (own, fragments::stand_in(ip)));
+            self.fragments.as_ref().map_or((&self.whole, ip), |own| (own, fragments::stand_in(&ip)));
         families.find(&ip)
     }
 }

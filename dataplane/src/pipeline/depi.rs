@@ -2,7 +2,7 @@
 
 use arrayvec::ArrayVec;
 use sheath_wire::tunnel::Headers;
-use sheath_wire::{MacAddr, psp};
+use sheath_wire::{MacAddr, l2tp, psp};
 
 use super::{Buffer, Output};
 use crate::DropReason;
@@ -59,8 +59,9 @@ struct Session {
     id: u32,
     /// By [`Class`].
     headers: [Headers; 2],
-    /// Of flow 0, and of the management flow if that is another.
-    sequences: [u16; 2],
+    /// Of flow 0, and of the management flow if that is another. The low 16 bits count. The compiler would read a `u16` as a
+    /// whole word, which waits until the last packet's stores have reached the cache.
+    sequences: [u32; 2],
 }
 
 #[derive(Clone, Default)]
@@ -168,6 +169,41 @@ impl Depi {
         }
     }
 
+    /// Makes a data PDU a packet of its own, with all its headers in one step. `emit` writes the MAC header. Returns false, and
+    /// changes nothing, if it must go by [`Self::send`].
+    #[inline(always)]
+    pub(super) fn wrap(
+        &mut self,
+        counters: &Counters,
+        channel: u8,
+        pdu: &mut impl Buffer,
+        header_len: usize,
+        emit: impl FnOnce(&mut [u8]),
+    ) -> bool {
+        let len = header_len + pdu.bytes().len();
+        let Some(channel) = self.channels.get_mut(usize::from(self.places[usize::from(channel)])) else {
+            return false;
+        };
+        let session = self.sessions.get_mut(usize::from(channel.session));
+        let Some(session) = session.filter(|_| self.frames_per_packet <= 1 && len <= self.max_segment) else {
+            return false;
+        };
+        // Two calls, so that the usual case is compiled with fixed offsets.
+        let header = match session.headers[Class::Data as usize].size() {
+            l2tp::HEADER_LEN => {
+                session.prepend(channel, (Class::Data, 0), pdu, [l2tp::HEADER_LEN, header_len], [true; 2])
+            }
+            size => {
+                std::hint::cold_path();
+                session.prepend(channel, (Class::Data, 0), pdu, [size, header_len], [true; 2])
+            }
+        };
+        let Some(header) = header else { return false };
+        emit(header);
+        counters.carried(channel.id, len);
+        true
+    }
+
     /// Sends the packets that frames share, however empty they are.
     #[inline]
     pub(super) fn flush<O: Output>(&mut self, counters: &Counters, cable: &mut O) {
@@ -255,25 +291,43 @@ impl Depi {
         bounds: [bool; 2],
         cable: &mut O,
     ) -> Result<(), DropReason> {
-        let (channel, len) = (&mut self.channels[place], segment.bytes().len());
+        let (channel, flow) =
+            (&mut self.channels[place], if class == Class::Data { 0 } else { self.management_flow });
         let session = &mut self.sessions[usize::from(channel.session)];
         let size = session.headers[class as usize].size();
-        let bytes = segment.prepend(size + PSP_LEN).ok_or(DropReason::NoBuffer)?;
-        session.headers[class as usize].emit(bytes, PSP_LEN + len);
-        let flow = if class == Class::Data { 0 } else { self.management_flow };
-        bytes[size..]
-            .copy_from_slice([session.header(flow, 1), channel.entry(class, bounds, len)].as_flattened());
+        session
+            .prepend(channel, (class, flow), &mut segment, [size, 0], bounds)
+            .ok_or(DropReason::NoBuffer)?;
         cable.send(segment);
         Ok(())
     }
 }
 
 impl Session {
+    /// Grows a segment at its front by `gap` bytes, which it returns, and puts before them the headers of a packet of its own.
+    #[inline(always)]
+    fn prepend<'a>(
+        &mut self,
+        channel: &mut Channel,
+        (class, flow): (Class, u8),
+        segment: &'a mut impl Buffer,
+        [size, gap]: [usize; 2],
+        bounds: [bool; 2],
+    ) -> Option<&'a mut [u8]> {
+        let len = gap + segment.bytes().len();
+        let (bytes, gap) = segment.prepend(size + PSP_LEN + gap)?.split_at_mut(size + PSP_LEN);
+        self.headers[class as usize].emit(bytes, PSP_LEN + len);
+        let (header, entry) = bytes[size..].split_at_mut(psp::HEADER_LEN);
+        header.copy_from_slice(&self.header(flow, 1));
+        entry.copy_from_slice(&channel.entry(class, bounds, len));
+        Some(gap)
+    }
+
     /// The sublayer header of a flow's next packet.
     #[inline(always)]
     fn header(&mut self, flow: u8, segments: u8) -> [u8; psp::HEADER_LEN] {
         let sequence = &mut self.sequences[usize::from(flow != 0)];
-        psp::header(flow, segments, std::mem::replace(sequence, sequence.wrapping_add(1)))
+        psp::header(flow, segments, std::mem::replace(sequence, sequence.wrapping_add(1)) as u16)
     }
 }
 

@@ -1,5 +1,7 @@
 //! From the network to the cable: find the modem or group, filter, add the CRC, encrypt, and frame.
 
+use std::vec::Drain;
+
 use sheath_wire::checksum::CRC_LEN;
 use sheath_wire::mac::{CLEAR_PREFIX, Kind};
 use sheath_wire::management::{self, Management};
@@ -9,14 +11,17 @@ use super::bonding::Streams;
 use super::depi::Depi;
 use super::transmitter::{Route, Transmitter, add_header};
 use super::verdict::{Copies, Verdict, decide};
-use super::{BATCH, Buffer, CONTROL_BURST, Link, Output, check_frame_len, passage, prefetch_all};
+use super::{BATCH, Buffer, CACHE_LINE, CONTROL_BURST, Link, Output, check_frame_len, passage, prefetch_all};
 use crate::cipher::{Crc, Engine, Kernel, Unsupported};
-use crate::tables::{Modem, Routing, View, prefetch};
+use crate::counters::LateCount;
+use crate::tables::{Hint, Modem, Routing, View, prefetch};
 use crate::tap::Way;
 use crate::{Direction, DropReason, Stage};
 
 /// How many frames ahead of the CRC their bytes are fetched.
 const LOOKAHEAD: usize = 3;
+/// The frames that are looked up and filtered together. Their entries in the tables stay in the nearest cache meanwhile.
+const PART: usize = 32;
 
 /// One domain's downstream pipeline.
 pub struct Downstream {
@@ -30,11 +35,18 @@ struct Stages {
     engine: Engine,
     crc: Crc,
     streams: Streams,
+    /// Whether the kernel waits for the line after a frame, although it skips it.
+    masks_loads: bool,
 }
 
 impl Downstream {
     pub fn new(link: Link, kernel: Kernel) -> Result<Self, Unsupported> {
-        let stages = Stages { engine: Engine::new(kernel)?, crc: Crc::new(kernel), streams: Streams::new() };
+        let stages = Stages {
+            engine: Engine::new(kernel)?,
+            crc: Crc::new(kernel),
+            streams: Streams::new(),
+            masks_loads: kernel == Kernel::Avx512,
+        };
         Ok(Self { stages, depi: Depi::new(link), routing: Routing::of(&link) })
     }
 
@@ -106,7 +118,8 @@ impl Downstream {
     ) {
         let routing = view.routing().unwrap_or(&self.routing);
         self.depi.follow(routing, view.next_hop());
-        let mut out = Transmitter { view, routing, depi: &mut self.depi, cable };
+        let counters = view.counters(Direction::Downstream);
+        let mut out = Transmitter { view, counters, routing, depi: &mut self.depi, cable };
         work(&mut self.stages, &mut out);
         out.finish();
     }
@@ -159,21 +172,23 @@ impl Stages {
         let (view, destination, mut verdict) =
             (out.view, MacAddr::at(frame, 0).unwrap_or_default(), Verdict::default());
         verdict.modem = modem.map(|modem| modem.profile.sid);
-        let sent = modem.map_or(Ok(()), |modem| verdict.key_for(view, modem)).and_then(|()| {
-            let mut pdu = out.cable.copy(frame).ok_or(DropReason::NoBuffer)?;
-            append_crc(self.crc, &mut pdu)?;
-            self.engine
-                .encrypt(verdict.schedule.map(|schedule| (schedule, &mut pdu.bytes_mut()[CLEAR_PREFIX..])));
-            match modem.and_then(|modem| modem.listening().next()) {
-                Some(primary) => out.send_data(
-                    verdict.modem,
-                    (Route::Channel(primary), None),
-                    verdict.schedule.map(|_| verdict.privacy()),
-                    pdu,
-                ),
-                None => add_header(&mut pdu, Kind::Packet, None).and_then(|()| out.send_clear(None, pdu)),
-            }
-        });
+        let sent =
+            modem.map_or(Ok(()), |modem| verdict.key_for(view, modem, &Hint::default())).and_then(|()| {
+                let mut pdu = out.cable.copy(frame).ok_or(DropReason::NoBuffer)?;
+                append_crc(self.crc, &mut pdu)?;
+                self.engine.encrypt(
+                    verdict.schedule.map(|schedule| (schedule, &mut pdu.bytes_mut()[CLEAR_PREFIX..])),
+                );
+                match modem.and_then(|modem| modem.listening().next()) {
+                    Some(primary) => out.send_data(
+                        verdict.modem,
+                        (Route::Channel(primary), None),
+                        verdict.schedule.map(|_| verdict.privacy()),
+                        pdu,
+                    ),
+                    None => add_header(&mut pdu, Kind::Packet, None).and_then(|()| out.send_clear(None, pdu)),
+                }
+            });
         match sent {
             Ok(()) => view.counters(Direction::Downstream).forwarded(verdict.modem, destination, frame.len()),
             Err(reason) => view.counters(Direction::Downstream).dropped(verdict.modem, reason),
@@ -184,36 +199,41 @@ impl Stages {
         }
     }
 
+    /// Each stage is compiled alone, so that what it works on stays in registers.
     fn forward_batch<O: Output>(&mut self, frames: &mut Vec<O::Buffer>, out: &mut Transmitter<'_, '_, O>) {
         let (view, count) = (out.view, frames.len().min(BATCH));
-        let (counters, lap) =
-            (view.counters(Direction::Downstream), |stage| view.lap(Direction::Downstream, stage));
+        let lap = |stage| view.lap(Direction::Downstream, stage);
         let (batch, verdicts) = (&mut frames[..count], &mut [Verdict::default(); BATCH][..count]);
-        let destination = |frame: &O::Buffer| MacAddr::at(frame.bytes(), 0).unwrap_or_default();
-        // Each step runs over the whole batch, in a short loop, so that its cache and TLB misses overlap.
-        batch.iter().for_each(|frame| prefetch(frame.bytes().as_ptr()));
-        batch.iter().for_each(|frame| view.prefetch_mac(destination(frame)));
-        for (frame, verdict) in batch.iter().zip(&mut *verdicts) {
-            verdict.modem = view.mac_hint(destination(frame)).inspect(|&sid| view.prefetch_slots(sid));
+        let mut hints = [Hint::default(); PART];
+        for (part, verdicts) in verdicts.chunks_mut(PART).enumerate() {
+            let frames = &mut batch[part * PART..];
+            look_up(view, &frames[..verdicts.len()], &mut hints);
+            lap(Stage::Lookup);
+            self.filter(view, frames, &hints, verdicts, out);
+            self.append_crcs(view, frames, verdicts);
+            lap(Stage::Filter);
         }
-        verdicts
-            .iter()
-            .filter_map(|verdict| verdict.modem)
-            .for_each(|sid| view.prefetch_entries(sid, Direction::Downstream));
-        lap(Stage::Lookup);
+        self.engine.encrypt(batch.iter_mut().zip(&*verdicts).filter_map(|(frame, verdict)| {
+            Some((verdict.schedule.filter(|_| verdict.passes)?, &mut frame.bytes_mut()[CLEAR_PREFIX..]))
+        }));
+        lap(Stage::Cipher);
+        self.transmit(frames.drain(..count), verdicts, (view, out.routing), out.depi, out.cable);
+    }
 
-        for place in 0..count {
-            if let Some(later) = batch.get(place + LOOKAHEAD).map(Buffer::bytes) {
-                // The headers will go in the line before the frame.
-                prefetch(later.as_ptr().wrapping_sub(1));
-                prefetch_all(later);
-                // The frames in between have pushed these out of the nearest cache again.
-                verdicts[place + LOOKAHEAD]
-                    .modem
-                    .inspect(|&sid| view.prefetch_entries(sid, Direction::Downstream));
-            }
-            let (frame, verdict, mut copies) = (&mut batch[place], &mut verdicts[place], Copies::default());
-            let mut decision = decide(view, &out.routing.group, frame.bytes(), verdict, &mut copies);
+    #[inline(never)]
+    fn filter<'v, O: Output>(
+        &mut self,
+        view: &View<'v>,
+        frames: &[O::Buffer],
+        hints: &[Hint<'v>],
+        verdicts: &mut [Verdict<'v>],
+        out: &mut Transmitter<'_, 'v, O>,
+    ) {
+        let mut matches = LateCount::default();
+        for ((frame, hint), verdict) in frames.iter().zip(hints).zip(verdicts) {
+            let mut copies = Copies::default();
+            let mut decision =
+                decide(view, &out.routing.group, frame.bytes(), hint, verdict, &mut copies, &mut matches);
             match view.tap {
                 None => self.streams.prefetch(verdict.path),
                 Some(_) => decision = self.trace(frame.bytes(), verdict, decision, out),
@@ -224,38 +244,83 @@ impl Stages {
             if copies.visitor.is_some() {
                 self.send_alone(copies.visitor, frame.bytes(), out);
             }
-            match decision.and_then(|()| append_crc(self.crc, frame)) {
+            match decision {
                 Ok(()) => verdict.passes = true,
-                Err(reason) => counters.dropped(verdict.modem, reason),
+                Err(reason) => view.counters(Direction::Downstream).dropped(verdict.modem, reason),
             }
         }
-        lap(Stage::Filter);
+    }
 
-        self.engine.encrypt(batch.iter_mut().zip(&*verdicts).filter_map(|(frame, verdict)| {
-            Some((verdict.schedule.filter(|_| verdict.passes)?, &mut frame.bytes_mut()[CLEAR_PREFIX..]))
-        }));
-        lap(Stage::Cipher);
+    /// For as many of the frames as have verdicts. It looks ahead to the others.
+    #[inline(never)]
+    fn append_crcs(&self, view: &View<'_>, frames: &mut [impl Buffer], verdicts: &mut [Verdict<'_>]) {
+        for (place, verdict) in verdicts.iter_mut().enumerate() {
+            if let Some(later) = frames.get(place + LOOKAHEAD).map(Buffer::bytes) {
+                // The headers will go in the line before the frame.
+                prefetch(later.as_ptr().wrapping_sub(1));
+                // The lookup has fetched the first line.
+                if later.len() + CRC_LEN > CACHE_LINE || self.masks_loads {
+                    prefetch_all(later);
+                }
+            }
+            if verdict.passes
+                && let Err(reason) = append_crc(self.crc, &mut frames[place])
+            {
+                verdict.passes = false;
+                view.counters(Direction::Downstream).dropped(verdict.modem, reason);
+            }
+        }
+    }
 
+    /// It takes the parts of a [`Transmitter`], since only of arguments does the compiler know that they lie apart.
+    #[inline(never)]
+    fn transmit<O: Output>(
+        &mut self,
+        frames: Drain<'_, O::Buffer>,
+        verdicts: &[Verdict<'_>],
+        (view, routing): (&View<'_>, &Routing),
+        depi: &mut Depi,
+        cable: &mut O,
+    ) {
+        let counters = view.counters(Direction::Downstream);
         verdicts.iter().filter_map(|verdict| verdict.modem).for_each(|sid| prefetch(counters.of(sid)));
-        let mut frames = frames.drain(..count);
-        for verdict in &*verdicts {
-            if let Some(later) = frames.as_slice().get(2 * LOOKAHEAD).map(|frame| frame.bytes().as_ptr()) {
-                prefetch(later);
-                prefetch(later.wrapping_sub(1));
-            }
-            let Some(frame) = frames.next().filter(|_| verdict.passes) else { continue };
-            let (destination, len, dsid) =
-                (destination(&frame), frame.bytes().len() - CRC_LEN, verdict.path.dsid());
-            // Two calls, so that each is compiled for its own length of header.
-            let sent = self.route(verdict, len, out).and_then(|route| match verdict.schedule {
-                Some(_) => out.send_data(verdict.modem, (route, dsid), Some(verdict.privacy()), frame),
-                None => out.send_data(verdict.modem, (route, dsid), None, frame),
-            });
-            match sent {
-                Ok(()) => counters.forwarded(verdict.modem, destination, len),
-                Err(reason) => counters.dropped(verdict.modem, reason),
+        for (verdict, frame) in verdicts.iter().zip(frames) {
+            let out = &mut Transmitter { view, counters, routing, depi, cable };
+            // Three calls, so that each usual frame is compiled for its own route and length of header.
+            match (verdict.passes, verdict.route, verdict.schedule, verdict.path.label) {
+                (false, ..) => {}
+                (_, Route::Undecided, Some(_), 0) => self.send(verdict, frame, out),
+                (_, Route::Undecided, Some(_), _) => self.send(verdict, frame, out),
+                _ => self.send_unusual(verdict, frame, &mut out.reborrow()),
             }
         }
+    }
+
+    #[inline(always)]
+    fn send<O: Output>(&mut self, verdict: &Verdict<'_>, frame: O::Buffer, out: &mut Transmitter<'_, '_, O>) {
+        let (len, privacy) = (frame.bytes().len() - CRC_LEN, verdict.schedule.map(|_| verdict.privacy()));
+        // The counters ask only whether it is a group's, and a group's frame has its route already.
+        let destination =
+            if verdict.route == Route::Undecided { None } else { MacAddr::at(frame.bytes(), 0) };
+        let sent = match self.route(verdict, len, out) {
+            Ok(route) => out.send_data(verdict.modem, (route, verdict.path.dsid()), privacy, frame),
+            Err(reason) => Err(reason),
+        };
+        match sent {
+            Ok(()) => out.counters.forwarded(verdict.modem, destination.unwrap_or_default(), len),
+            Err(reason) => out.counters.dropped(verdict.modem, reason),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn send_unusual<O: Output>(
+        &mut self,
+        verdict: &Verdict<'_>,
+        frame: O::Buffer,
+        out: &mut Transmitter<'_, '_, O>,
+    ) {
+        self.send(verdict, frame, out);
     }
 
     /// Turns a modem's path into a channel, and for a bonded modem uses up a sequence number.
@@ -308,6 +373,23 @@ impl Stages {
             view.trace(tap, Direction::Downstream, verdict.modem, verdict.trace(view, frame, decision))
         });
         decision
+    }
+}
+
+/// Each step runs over all the frames, in a short loop, so that its cache and TLB misses overlap.
+#[inline(never)]
+fn look_up<'v>(view: &View<'v>, frames: &[impl Buffer], hints: &mut [Hint<'v>; PART]) {
+    frames.iter().for_each(|frame| prefetch(frame.bytes().as_ptr()));
+    let (mut searches, mut sids) = ([None; PART], [None; PART]);
+    for (frame, search) in frames.iter().zip(&mut searches) {
+        *search = MacAddr::at(frame.bytes(), 0).map(|destination| view.seek_mac(destination));
+    }
+    for (search, sid) in searches.iter().zip(&mut sids).take(frames.len()) {
+        *sid = search.and_then(|search| view.finish_search(search));
+        sid.inspect(|&sid| view.prefetch_slots(sid));
+    }
+    for (sid, hint) in sids.iter().zip(hints).take(frames.len()) {
+        *hint = sid.map_or(Hint::default(), |sid| view.prefetch_entries(sid, Direction::Downstream));
     }
 }
 

@@ -97,9 +97,9 @@ fn prefetch_all(bytes: &[u8]) {
 }
 
 fn check_frame_len(len: usize) -> Result<(), crate::DropReason> {
-    match len {
-        ..ETHERNET_HEADER => Err(crate::DropReason::TooShort),
-        ETHERNET_HEADER..=sheath_wire::MAX_FRAME => Ok(()),
-        _ => Err(crate::DropReason::TooLong),
+    if (ETHERNET_HEADER..=sheath_wire::MAX_FRAME).contains(&len) {
+        return Ok(());
     }
+    std::hint::cold_path();
+    Err(if len < ETHERNET_HEADER { crate::DropReason::TooShort } else { crate::DropReason::TooLong })
 }

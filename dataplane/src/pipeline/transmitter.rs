@@ -7,6 +7,7 @@ use sheath_wire::{MacAddr, Sid};
 
 use super::depi::{Class, Depi};
 use super::{Buffer, Output};
+use crate::counters::Counters;
 use crate::group::MAX_DOWNSTREAM;
 use crate::tables::{Routing, View};
 use crate::{Direction, DropReason};
@@ -31,15 +32,60 @@ pub(super) enum Route {
 /// One turn's use of the pseudowires.
 pub(super) struct Transmitter<'a, 'v, O> {
     pub(super) view: &'a View<'v>,
+    pub(super) counters: &'a Counters,
     pub(super) routing: &'a Routing,
     pub(super) depi: &'a mut Depi,
     pub(super) cable: &'a mut O,
 }
 
-impl<O: Output> Transmitter<'_, '_, O> {
+impl<'v, O: Output> Transmitter<'_, 'v, O> {
     /// `pdu` ends in its CRC, and is encrypted if `privacy` says so. `dsid` is that of a sequenced route.
     #[inline(always)]
     pub(super) fn send_data(
+        &mut self,
+        modem: Option<Sid>,
+        (route, dsid): (Route, Option<Dsid>),
+        privacy: Option<Privacy>,
+        mut pdu: O::Buffer,
+    ) -> Result<(), DropReason> {
+        let (counters, len) = (self.counters, pdu.bytes().len());
+        let is_wrapped = match (route, dsid) {
+            _ if self.view.tap.is_some() => false,
+            (Route::Channel(channel), _) => self.depi.wrap(
+                counters,
+                channel,
+                &mut pdu,
+                mac::header_len(privacy),
+                #[inline(always)]
+                |out: &mut [u8]| mac::emit(out, Kind::Packet, privacy, len),
+            ),
+            (Route::Sequenced(channel, number, change), Some(dsid)) => self.depi.wrap(
+                counters,
+                channel,
+                &mut pdu,
+                label::header_len(privacy, true),
+                #[inline(always)]
+                |out: &mut [u8]| label::emit(out, privacy, dsid, Some((change, number)), len),
+            ),
+            _ => false,
+        };
+        if !is_wrapped {
+            std::hint::cold_path();
+            return self.reborrow().send_in_steps(modem, (route, dsid), privacy, pdu);
+        }
+        self.cable.send(pdu);
+        Ok(())
+    }
+
+    /// A copy for a call that is not inlined, so that the original can stay in registers.
+    #[inline(always)]
+    pub(super) fn reborrow(&mut self) -> Transmitter<'_, 'v, O> {
+        Transmitter { depi: self.depi, cable: self.cable, ..*self }
+    }
+
+    /// Makes a whole MAC frame first, which can be captured, copied, shared or split.
+    #[inline(never)]
+    fn send_in_steps(
         &mut self,
         modem: Option<Sid>,
         (route, dsid): (Route, Option<Dsid>),
@@ -139,12 +185,12 @@ impl<O: Output> Transmitter<'_, '_, O> {
 
     #[inline(always)]
     fn send(&mut self, channel: u8, class: Class, frame: O::Buffer) -> Result<(), DropReason> {
-        self.depi.send(self.view.counters(Direction::Downstream), (channel, class), frame, self.cable)
+        self.depi.send(self.counters, (channel, class), frame, self.cable)
     }
 
     #[inline]
     pub(super) fn finish(self) {
-        self.depi.flush(self.view.counters(Direction::Downstream), self.cable);
+        self.depi.flush(self.counters, self.cable);
     }
 }
 

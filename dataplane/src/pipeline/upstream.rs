@@ -206,7 +206,7 @@ impl<B: Buffer> Batch<B> {
         frames
             .iter()
             .filter_map(|frame| frame.grant)
-            .for_each(|sid| view.prefetch_entries(sid, Direction::Upstream));
+            .for_each(|sid| _ = view.prefetch_entries(sid, Direction::Upstream));
         let resolve = |frame: &Staged<B>| {
             let mut origin = Origin::of_grant(view, frame.grant);
             let key = find_key(view, delivery, frame, &mut origin);

@@ -4,14 +4,17 @@ use std::net::IpAddr;
 
 use sheath_wire::dhcp::HostType;
 use sheath_wire::mac::{Element, Kind, Privacy};
-use sheath_wire::packet::{Content, Ip, NEIGHBOUR_SOLICITATION, is_link_scoped};
+use sheath_wire::packet::{
+    Content, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Ip, NEIGHBOUR_SOLICITATION, is_link_scoped,
+};
 use sheath_wire::{KeySeq, MacAddr, Said, Sid, lease};
 
 use super::transmitter::Route;
 use super::{check_frame_len, snooping};
 use crate::cipher::Schedule;
+use crate::counters::LateCount;
 use crate::group::ServiceGroup;
-use crate::tables::{Modem, ModemId, Path, Protection, View};
+use crate::tables::{Hint, Keys, Modem, Path, Protection, View, prefetch};
 use crate::tap::{Summary, Trace};
 use crate::{Direction, DropReason};
 
@@ -22,7 +25,6 @@ pub(super) struct Verdict<'a> {
     /// The modem's, and then the route that it leads to.
     pub(super) path: Path,
     pub(super) route: Route,
-    /// First a hint, and then the modem that the frame is for.
     pub(super) modem: Option<Sid>,
     said: u16,
     sequence: KeySeq,
@@ -48,11 +50,16 @@ impl<'a> Verdict<'a> {
 
     /// Chooses a modem's key, unless its privacy is off.
     #[inline(always)]
-    pub(super) fn key_for(&mut self, view: &View<'a>, modem: &Modem) -> Result<(), DropReason> {
+    pub(super) fn key_for(
+        &mut self,
+        view: &View<'a>,
+        modem: &Modem,
+        hint: &Hint<'a>,
+    ) -> Result<(), DropReason> {
         let profile = &modem.profile;
         match profile.protection {
             Protection::Clear => Ok(()),
-            _ => choose_key(view, profile.sid.into(), modem.said, Some(profile.id), self),
+            _ => choose_key(view, view.primary_keys(profile, hint), modem.said, self),
         }
     }
 
@@ -81,16 +88,17 @@ pub(super) fn decide<'a>(
     view: &View<'a>,
     group: &ServiceGroup,
     frame: &[u8],
+    hint: &Hint<'a>,
     verdict: &mut Verdict<'a>,
     copies: &mut Copies<'a>,
+    matches: &mut LateCount<'a>,
 ) -> Result<(), DropReason> {
-    let (destination, hint) = (MacAddr::at(frame, 0).unwrap_or_default(), verdict.modem.take());
     check_frame_len(frame.len())?;
+    let destination = MacAddr::at(frame, 0).unwrap_or_default();
     if destination.is_group() {
         return decide_multicast(view, group, destination, frame, verdict, copies);
     }
-    let mut receiver = Receiver::Modem;
-    let modem = find(view, destination, hint, &mut receiver).ok_or(DropReason::UnknownDestination)?;
+    let (modem, receiver) = find(view, destination, hint.modem).ok_or(DropReason::UnknownDestination)?;
     let profile = &modem.profile;
     (verdict.modem, verdict.path) = (Some(profile.sid), modem.path);
     if matches!(receiver, Receiver::Modem) {
@@ -99,24 +107,61 @@ pub(super) fn decide<'a>(
     if frame.len() > modem.max_frame.into() {
         return Err(DropReason::TooLongForModem);
     }
-    verdict.key_for(view, modem)?;
+    verdict.key_for(view, modem, hint)?;
     let host = match receiver {
         Receiver::Modem => None,
         _ if !profile.network_access => return Err(DropReason::NoAccess),
         Receiver::Host(host_type) | Receiver::DhcpOnly(host_type) => Some(host_type),
     };
-    let ip = ip_of(frame)?;
-    if matches!(receiver, Receiver::DhcpOnly(_))
-        && !ip.is_some_and(|ip| lease::is_for_a_client(&ip) || ip.is_neighbour_discovery())
-    {
-        return Err(if modem.is_shut() { DropReason::AddressLimit } else { DropReason::MacLimit });
+    let recipient = Recipient { modem, host, dhcp_only: matches!(receiver, Receiver::DhcpOnly(_)) };
+    // Three calls, so that each usual kind of frame is compiled alone, and its fields stay in registers.
+    match frame.get(12..).and_then(<[u8]>::first_chunk).map(|&bytes| u16::from_be_bytes(bytes)) {
+        Some(ETHERTYPE_IPV4) if !recipient.dhcp_only => recipient.judge(view, frame, copies, matches),
+        Some(ETHERTYPE_IPV6) if !recipient.dhcp_only => recipient.judge(view, frame, copies, matches),
+        _ => Recipient::judge_unusual(modem, (host, recipient.dhcp_only), view, frame, copies),
     }
-    if let (true, Some(ip)) = (profile.policy.active, &ip) {
-        view.filter(profile.policy.groups.group(host, Direction::Downstream), ip)?;
+}
+
+#[derive(Clone, Copy)]
+struct Recipient<'a> {
+    modem: &'a Modem,
+    /// `None` for the modem itself.
+    host: Option<HostType>,
+    dhcp_only: bool,
+}
+
+impl<'a> Recipient<'a> {
+    /// Whether it may have what a frame carries.
+    #[inline(always)]
+    fn judge(
+        self,
+        view: &View<'a>,
+        frame: &[u8],
+        copies: &mut Copies<'a>,
+        matches: &mut LateCount<'a>,
+    ) -> Result<(), DropReason> {
+        let (ip, policy) = (ip_of(frame)?, &self.modem.profile.policy);
+        if self.dhcp_only && !ip.is_some_and(|ip| lease::is_for_a_client(&ip) || ip.is_neighbour_discovery())
+        {
+            return Err(if self.modem.is_shut() { DropReason::AddressLimit } else { DropReason::MacLimit });
+        }
+        let Some(ip) = ip else { return Ok(()) };
+        if policy.active {
+            view.filter_counting_later(policy.groups.group(self.host, Direction::Downstream), &ip, matches)?;
+        }
+        if ip.is_to_a_dhcp_port() { follow_dhcp(view, frame, copies) } else { Ok(()) }
     }
-    match &ip {
-        Some(ip) if ip.is_to_a_dhcp_port() => follow_dhcp(view, destination, ip, copies),
-        _ => Ok(()),
+
+    #[cold]
+    #[inline(never)]
+    fn judge_unusual(
+        modem: &'a Modem,
+        (host, dhcp_only): (Option<HostType>, bool),
+        view: &View<'a>,
+        frame: &[u8],
+        copies: &mut Copies<'a>,
+    ) -> Result<(), DropReason> {
+        Self { modem, host, dhcp_only }.judge(view, frame, copies, &mut LateCount::default())
     }
 }
 
@@ -136,12 +181,8 @@ fn is_awaited(view: &View<'_>, modem: &Modem, frame: &[u8]) -> bool {
 
 /// A DHCP answer also goes to the modem behind which its host has just turned up.
 #[cold]
-fn follow_dhcp<'a>(
-    view: &View<'a>,
-    to_mac: MacAddr,
-    ip: &Ip<'_>,
-    copies: &mut Copies<'a>,
-) -> Result<(), DropReason> {
+fn follow_dhcp<'a>(view: &View<'a>, frame: &[u8], copies: &mut Copies<'a>) -> Result<(), DropReason> {
+    let (Some(to_mac), Some(ip)) = (MacAddr::at(frame, 0), &ip_of(frame)?) else { return Ok(()) };
     snooping::check_server(view, ip)?;
     if !copies.newcomer {
         copies.visitor = snooping::note_answer(view, to_mac, ip);
@@ -170,7 +211,7 @@ fn decide_multicast<'a>(
         resolve(ip.neighbour_target().map_or(ip.destination(), IpAddr::V6))?;
     }
     if ip.is_to_a_dhcp_port() {
-        follow_dhcp(view, to_mac, &ip, copies)?;
+        follow_dhcp(view, frame, copies)?;
     }
     let (source, destination) = (ip.source(), ip.destination());
     if is_well_known(destination) {
@@ -186,7 +227,7 @@ fn decide_multicast<'a>(
         (None, None) if group.labels_multicast() => return Err(DropReason::NoMulticastSession),
         (None, None) => Route::Broadcast,
     };
-    said.map_or(Ok(()), |said| choose_key(view, said, said, None, verdict))
+    said.map_or(Ok(()), |said| choose_key(view, view.keys(said, None), said, verdict))
 }
 
 /// All nodes, all routers, DHCPv6's agents and the solicited-node groups. A modem needs them before it has keys (SEC 8.3).
@@ -209,16 +250,15 @@ fn ip_of(frame: &[u8]) -> Result<Option<Ip<'_>>, DropReason> {
     }
 }
 
-/// The modem that has a MAC address. If the address is not the modem's own, sets `receiver`.
+/// The modem that has a MAC address, as its own or a host's.
 #[inline(always)]
-fn find<'a>(view: &View<'a>, mac: MacAddr, hint: Option<Sid>, receiver: &mut Receiver) -> Option<&'a Modem> {
-    let hinted = hint.and_then(|sid| view.modem(sid));
-    match hinted.and_then(|modem| modem.host(mac)) {
-        Some((host, _)) if !host.dhcp_only => *receiver = Receiver::Host(host.host_type),
-        _ if hinted.is_some_and(|modem| modem.profile.mac == mac) => {}
-        _ => return find_recent(view, mac, hinted, receiver),
-    }
-    hinted
+fn find<'a>(view: &View<'a>, mac: MacAddr, hinted: Option<&'a Modem>) -> Option<(&'a Modem, Receiver)> {
+    let receiver = match hinted.and_then(|modem| modem.host(mac)) {
+        Some((host, _)) if !host.dhcp_only => Receiver::Host(host.host_type),
+        _ if hinted.is_some_and(|modem| modem.profile.mac == mac) => Receiver::Modem,
+        _ => return find_recent(view, mac, hinted),
+    };
+    Some((hinted?, receiver))
 }
 
 #[cold]
@@ -226,28 +266,27 @@ fn find_recent<'a>(
     view: &View<'a>,
     mac: MacAddr,
     hinted: Option<&'a Modem>,
-    receiver: &mut Receiver,
-) -> Option<&'a Modem> {
+) -> Option<(&'a Modem, Receiver)> {
     let sighted = view.sightings().rfind(|(_, new)| new.host.mac == mac).and_then(|(_, new)| {
         Some((view.modem(new.sid).filter(|modem| modem.profile.id == new.modem)?, new.host))
     });
     let (modem, host) = sighted.or_else(|| Some((hinted?, hinted?.host(mac)?.0)))?;
-    *receiver =
+    let receiver =
         if host.dhcp_only { Receiver::DhcpOnly(host.host_type) } else { Receiver::Host(host.host_type) };
-    Some(modem)
+    Some((modem, receiver))
 }
 
 #[inline(always)]
 fn choose_key<'a>(
     view: &View<'a>,
-    slot: Said,
+    keys: Option<&'a Keys>,
     said: Said,
-    owner: Option<ModemId>,
     verdict: &mut Verdict<'a>,
 ) -> Result<(), DropReason> {
-    let keys = view.keys(slot, owner).ok_or(DropReason::NoKey)?;
+    let keys = keys.ok_or(DropReason::NoKey)?;
     let (sequence, schedule) = keys.for_downstream(view.now).ok_or(DropReason::NoKey)?;
-    schedule.prefetch();
+    // The kernels fetch whatever else they need of it.
+    prefetch(schedule);
     (verdict.schedule, verdict.said, verdict.sequence) = (Some(schedule), said.get(), sequence);
     Ok(())
 }

@@ -19,11 +19,25 @@ const WAYS: usize = 8;
 #[repr(align(64))]
 struct Bucket([AtomicU64; WAYS]);
 
+impl Bucket {
+    #[inline(always)]
+    fn find(&self, key: u64) -> Option<u64> {
+        self.0.iter().map(|word| word.load(Acquire)).find(|&word| word >> 16 == key && word != 0)
+    }
+}
+
 pub(super) struct Index {
     buckets: Box<[Bucket]>,
     /// Secret and odd, so that subscribers cannot choose addresses that collide.
     multipliers: [u64; 2],
     net_hasher: RandomState,
+}
+
+/// A lookup whose bucket is on its way from memory.
+#[derive(Clone, Copy)]
+pub(crate) struct Search<'a> {
+    key: u64,
+    first: &'a Bucket,
 }
 
 impl Index {
@@ -41,18 +55,26 @@ impl Index {
         self.net_hasher.hash_one(net) >> 16
     }
 
-    #[inline]
-    pub(super) fn prefetch(&self, key: u64) {
-        prefetch(self.bucket(key, 0));
+    /// Starts to fetch a key's first bucket.
+    #[inline(always)]
+    pub(super) fn seek(&self, key: u64) -> Search<'_> {
+        let first = self.bucket(key, 0);
+        prefetch(first);
+        Search { key, first }
+    }
+
+    #[inline(always)]
+    pub(super) fn finish(&self, Search { key, first }: Search<'_>) -> Option<Sid> {
+        let word = match first.find(key) {
+            Some(word) => word,
+            None => self.bucket(key, 1).find(key)?,
+        };
+        Sid::new(word as u16)
     }
 
     #[inline]
     pub(super) fn find(&self, key: u64) -> Option<Sid> {
-        let search = |choice| {
-            let mut words = self.bucket(key, choice).0.iter().map(|word| word.load(Acquire));
-            words.find(|&word| word >> 16 == key && word != 0)
-        };
-        Sid::new(search(0).or_else(|| search(1))? as u16)
+        self.finish(Search { key, first: self.bucket(key, 0) })
     }
 
     /// Sets or clears a key's entry. Returns false if there is no room for it.

@@ -32,6 +32,7 @@ use sources::Reserved;
 pub use sources::{Guard, SourceRules};
 pub(crate) use stack::Objection;
 pub use stack::{Newcomer, OwnAddresses, Stack};
+pub(crate) use view::Hint;
 pub use view::{Reader, View};
 pub use writer::Writer;
 

@@ -187,6 +187,8 @@ struct Rare {
 }
 
 const _: () = assert!(size_of::<Modem>() <= 256);
+// The downstream fetches only two cache lines.
+const _: () = assert!(std::mem::offset_of!(Modem, addresses) <= 128);
 
 impl Modem {
     /// Each host and address comes with the time at which it was last used.
@@ -330,8 +332,17 @@ impl Modem {
         prefix.or_else(|| self.address(net.addr())).map(Seen::time)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn host(&self, mac: MacAddr) -> Option<&(Host, Seen)> {
+        // Most modems have one.
+        match &self.hosts[..] {
+            [only] => (only.0.mac == mac).then_some(only),
+            _ => self.search_hosts(mac),
+        }
+    }
+
+    #[inline]
+    fn search_hosts(&self, mac: MacAddr) -> Option<&(Host, Seen)> {
         let found = self.hosts.binary_search_by_key(&mac.to_bits(), |(host, _)| host.mac.to_bits());
         self.hosts.get(found.ok()?)
     }

@@ -8,13 +8,14 @@ use ipnet::IpNet;
 use sheath_wire::packet::Ip;
 use sheath_wire::{GroupId, MacAddr, Said, Sid};
 
+use super::index::Search;
 use super::publish::{Pinned, Subscriber, prefetch};
 use super::{
-    Domain, Exchanges, Granted, Keys, Modem, ModemId, MulticastMap, Pace, Routing, Sighting, SourceRules,
-    Tables, WHEELS, Wheel,
+    Domain, Entry, Exchanges, Granted, Keys, Modem, ModemId, MulticastMap, Pace, Profile, Routing, Sighting,
+    SourceRules, Tables, WHEELS, Wheel,
 };
 use crate::classifier::Action;
-use crate::counters::Counters;
+use crate::counters::{Counters, LateCount};
 use crate::queues::{Queues, Rejected};
 use crate::tap::{Filtering, Tap, Trace, Way};
 use crate::{Direction, DropReason, Millis, Stage};
@@ -65,6 +66,14 @@ pub struct View<'a> {
     pub(crate) way: Cell<Way>,
 }
 
+/// What the tables had under a SID earlier in this view. Nothing has confirmed that it is a frame's.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Hint<'a> {
+    sid: Option<Sid>,
+    pub(crate) modem: Option<&'a Modem>,
+    keys: Option<&'a Keys>,
+}
+
 impl<'a> View<'a> {
     #[inline]
     pub(crate) fn modem(&self, sid: Sid) -> Option<&'a Modem> {
@@ -80,6 +89,15 @@ impl<'a> View<'a> {
     #[inline]
     pub(crate) fn keys(&self, said: Said, owner: Option<ModemId>) -> Option<&'a Keys> {
         self.pinned.load(&self.domain.entries[said.index()].keys).filter(|keys| keys.owner == owner)
+    }
+
+    /// [`Self::keys`] of a modem's primary SA. The hint only saves looking for them again.
+    #[inline(always)]
+    pub(crate) fn primary_keys(&self, profile: &Profile, hint: &Hint<'a>) -> Option<&'a Keys> {
+        match hint.keys {
+            Some(keys) if hint.sid == Some(profile.sid) && keys.owner == Some(profile.id) => Some(keys),
+            _ => self.keys(profile.sid.into(), Some(profile.id)),
+        }
     }
 
     #[inline]
@@ -213,11 +231,22 @@ impl<'a> View<'a> {
     /// Runs a packet through a filter group, and counts the rule that decides.
     #[inline(always)]
     pub fn filter(&self, id: GroupId, ip: &Ip<'_>) -> Result<(), DropReason> {
+        self.filter_counting_later(id, ip, &mut LateCount::default())
+    }
+
+    #[inline(always)]
+    pub(crate) fn filter_counting_later(
+        &self,
+        id: GroupId,
+        ip: &Ip<'_>,
+        count: &mut LateCount<'a>,
+    ) -> Result<(), DropReason> {
         let Some(group) = self.pinned.load(&self.pinned.state().groups[id.index()]) else { return Ok(()) };
         if ip.hides_transport_header() {
             return Err(DropReason::HiddenHeader);
         }
-        let outcome = group.classify(ip, self.pinned.index());
+        let (outcome, counter) = group.classify(ip, self.pinned.index());
+        count.add_one_to(counter);
         if self.tap.is_some() {
             self.last_filter.set(Some((id, (outcome.index != 0).then_some((outcome.index, outcome.action)))));
         }
@@ -281,9 +310,15 @@ impl<'a> View<'a> {
         self.counters(direction).cycles[stage as usize].add(now.saturating_sub(self.lap_start.replace(now)));
     }
 
-    #[inline]
-    pub(crate) fn prefetch_mac(&self, mac: MacAddr) {
-        self.domain.macs.prefetch(mac.to_bits());
+    /// [`Self::mac_hint`] in two steps, between which its cache miss can pass.
+    #[inline(always)]
+    pub(crate) fn seek_mac(&self, mac: MacAddr) -> Search<'a> {
+        self.domain.macs.seek(mac.to_bits())
+    }
+
+    #[inline(always)]
+    pub(crate) fn finish_search(&self, search: Search<'_>) -> Option<Sid> {
+        self.domain.macs.finish(search)
     }
 
     /// The first step towards a SID's modem and keys.
@@ -293,11 +328,14 @@ impl<'a> View<'a> {
     }
 
     /// The second step, once the slots are in cache.
-    #[inline]
-    pub(crate) fn prefetch_entries(&self, sid: Sid, direction: Direction) {
-        if let Some(modem) = self.modem(sid).map(std::ptr::from_ref) {
-            (0..3 + direction as usize).for_each(|line| prefetch(modem.wrapping_byte_add(64 * line)));
+    #[inline(always)]
+    pub(crate) fn prefetch_entries(&self, sid: Sid, direction: Direction) -> Hint<'a> {
+        let Entry { modem, keys } = &self.domain.entries[sid.index()];
+        let (modem, keys) = (self.pinned.load(modem), self.pinned.load(keys));
+        if let Some(modem) = modem.map(std::ptr::from_ref) {
+            (0..2 + 2 * direction as usize).for_each(|line| prefetch(modem.wrapping_byte_add(64 * line)));
         }
-        self.pinned.load(&self.domain.entries[sid.index()].keys).inspect(|&keys| prefetch(keys));
+        keys.inspect(|&keys| prefetch(keys));
+        Hint { sid: Some(sid), modem, keys }
     }
 }

@@ -180,7 +180,7 @@ impl Buffer for Mbuf {
         Mbuf::bytes_mut(self)
     }
 
-    #[inline]
+    #[inline(always)]
     fn prepend(&mut self, len: usize) -> Option<&mut [u8]> {
         Mbuf::prepend(self, len)
     }

@@ -1,5 +1,7 @@
 //! A transmit queue that takes packets one at a time.
 
+use std::hint::cold_path;
+
 use dpdk::{Consumer, Mbuf, Pool, Producer, Transmitter};
 use sheath_wire::vlan;
 
@@ -87,7 +89,7 @@ impl Output for Outbox {
         self.pool.copy(bytes)
     }
 
-    #[inline]
+    #[inline(always)]
     fn send(&mut self, mut packet: Mbuf) {
         if packet.bytes().len() > self.longest && self.is_too_long(packet.bytes()) {
             self.too_long += 1;
@@ -95,10 +97,12 @@ impl Output for Outbox {
         }
         // Some NICs stop a queue for good when they are given a runt, which a modem can send.
         if let missing @ 1.. = MIN_FRAME.saturating_sub(packet.bytes().len()) {
+            cold_path();
             packet.append(missing).unwrap_or_default().fill(0);
         }
-        self.pending.push(packet);
+        packet.join(&mut self.pending);
         if self.pending.len() == TRANSMIT_BURST {
+            cold_path();
             self.flush();
         }
     }

@@ -81,11 +81,12 @@ impl Mbuf {
     }
 
     /// Grows the packet at its front, and returns the new bytes.
-    #[inline]
+    #[inline(always)]
     pub fn prepend(&mut self, len: usize) -> Option<&mut [u8]> {
         let offset = usize::from(self.raw().data_off).checked_sub(len)?;
         self.set_extent(offset, self.bytes().len() + len);
-        Some(&mut self.bytes_mut()[..len])
+        // SAFETY: as for `bytes_mut`, of which these are the first.
+        Some(unsafe { std::slice::from_raw_parts_mut(self.start(), len) })
     }
 
     /// Grows the packet at its end, and returns the new bytes.
@@ -96,7 +97,8 @@ impl Mbuf {
             return None;
         }
         self.set_extent(offset, old_len + len);
-        Some(&mut self.bytes_mut()[old_len..])
+        // SAFETY: as for `bytes_mut`, of which these are the last.
+        Some(unsafe { std::slice::from_raw_parts_mut(self.start().add(old_len), len) })
     }
 
     /// Keeps at most `len` bytes from `start` on.
@@ -104,6 +106,18 @@ impl Mbuf {
     pub fn keep(&mut self, start: usize, len: usize) {
         let start = start.min(self.bytes().len());
         self.set_extent(usize::from(self.raw().data_off) + start, len.min(self.bytes().len() - start));
+    }
+
+    /// As `packets.push(self)`, which the compiler makes a call of in a long function.
+    #[inline(always)]
+    pub fn join(self, packets: &mut Vec<Self>) {
+        let Some(spare) = packets.spare_capacity_mut().first_mut() else {
+            std::hint::cold_path();
+            return packets.push(self);
+        };
+        spare.write(self);
+        // SAFETY: the next place has just been filled.
+        unsafe { packets.set_len(packets.len() + 1) };
     }
 
     /// Where the buffer's descriptor is, for prefetching.
