@@ -16,7 +16,7 @@ pub(crate) struct Etcd {
 }
 
 impl Etcd {
-    /// All members share the core that is not measured.
+    /// The members take what time the two cores have left.
     pub(crate) fn start() -> Self {
         let folder = tempfile::tempdir().expect("there is a temporary folder");
         let free = [(); 6].map(|()| TcpListener::bind("127.0.0.1:0").expect("loopback is up"));
@@ -33,7 +33,7 @@ impl Etcd {
                 "--name m{name} --initial-cluster {all} --listen-peer-urls {peer} --initial-advertise-peer-urls {peer} \
                  --listen-client-urls {client} --advertise-client-urls {client}"
             );
-            let mut command = on_cores(&[cores::other()], Path::new("etcd"));
+            let mut command = on_cores(&[cores::other(), cores::measured()], Path::new("etcd"));
             command.args(options.split(' ')).current_dir(&folder).stderr(Stdio::null());
             Process(command.spawn().expect("etcd starts"))
         };

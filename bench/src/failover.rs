@@ -6,15 +6,19 @@ use std::time::Duration;
 
 use nix::sched::{CloneFlags, unshare};
 use serde_json::{Value, json};
+use sheath_control::provisioning::Store;
+use sheath_control::restart::Run;
+use sheath_wire::Suite;
 use tempfile::TempDir;
 
 use crate::cores;
 use crate::daemon::{Process, SHEATH, on_cores};
 use crate::etcd::Etcd;
 use crate::measure::{Report, rounded};
-use crate::site::{LARGEST, PKI, identity};
+use crate::site::{LARGEST, NOW, PKI, Site, identity};
 
 const ROUNDS: usize = 3;
+const SENDERS: usize = 50;
 /// Frames a second in each direction, whose loss is the measure.
 const RATE: u64 = 1000;
 const SIM: &str = "sim --config n0.toml --pki . --network net_af_packet0,iface=nsi-2 --cable net_af_packet1,iface=rf-2 --json";
@@ -23,8 +27,11 @@ pub(crate) const REPORT: Report = Report {
     name: "failover",
     key: "failover",
     columns: &["event", "modems", "median_seconds", "longest_seconds"],
-    // The thread has a network namespace of its own, which its children inherit.
-    measure: || std::thread::spawn(measure).join().expect("the measurement has not panicked"),
+    measure: || {
+        let folder = prepare();
+        // The thread has a network namespace of its own, which its children inherit.
+        std::thread::spawn(|| measure(folder)).join().expect("the measurement has not panicked")
+    },
 };
 
 struct Pair {
@@ -33,14 +40,33 @@ struct Pair {
     folder: TempDir,
 }
 
-fn measure() -> Vec<Vec<Value>> {
+/// Makes the first node's key state as if it had served the site alone, and a PKI for the modems that send.
+fn prepare() -> TempDir {
+    let (folder, mut site) =
+        (tempfile::tempdir().expect("there is a temporary folder"), Site::online(Suite::Des56, LARGEST));
+    let (state, read) =
+        (folder.path().join("n0"), |path| std::fs::read_to_string(path).expect("this is Linux"));
+    let engine = Store::open(&state).and_then(|mut store| store.next_boot()).expect("there is room");
+    let uptime =
+        read("/proc/uptime").split('.').next().and_then(|seconds| seconds.parse::<u64>().ok()).unwrap_or(0);
+    let boot = read("/proc/sys/kernel/random/boot_id").trim().into();
+    site.cmts.resume(&state, Run { boot, origin: uptime * 1000, store: engine.id, number: engine.boots });
+    while site.cmts.key_state().is_some_and(|state| !state.current) {
+        site.cmts.poll(NOW);
+    }
+    let identities: Vec<_> = (0..SENDERS).map(identity).collect();
+    sheath_lab::pki::store(folder.path(), &PKI, &identities).unwrap_or_else(|error| panic!("{error}"));
+    folder
+}
+
+fn measure(folder: TempDir) -> Vec<Vec<Value>> {
     if let Err(cause) = unshare(CloneFlags::CLONE_NEWNET) {
         eprintln!("failover is skipped, since a network namespace needs root ({cause})");
         return Vec::new();
     }
     wire();
     let etcd = Etcd::start();
-    let mut pair = Pair::online(&etcd);
+    let mut pair = Pair::online(&etcd, folder);
     let row = |event: &str| {
         let mut outages: Vec<f64> = (0..ROUNDS).map(|_| pair.outage(event == "SIGKILL")).collect();
         outages.sort_by(f64::total_cmp);
@@ -80,10 +106,7 @@ cable = {{ device = "net_af_packet1,iface=rf-{node}", mtu = 1900, local_ip = "19
 
 impl Pair {
     /// Both have their worker on the measured core, and all else on the other.
-    fn online(etcd: &Etcd) -> Self {
-        let folder = tempfile::tempdir().expect("there is a temporary folder");
-        let identities: Vec<_> = (0..LARGEST.1).map(identity).collect();
-        sheath_lab::pki::store(folder.path(), &PKI, &identities).unwrap_or_else(|error| panic!("{error}"));
+    fn online(etcd: &Etcd, folder: TempDir) -> Self {
         for node in 0..2 {
             let domains: String = (1..=LARGEST.0).map(|if_index| domain_table(if_index, node)).collect();
             let file = format!(
@@ -101,12 +124,6 @@ privacy = {{ root_certs = ["root.pem"], admission_rate = 100000 }}
         pair.start(0);
         pair.await_calm();
         pair.start(1);
-        for if_index in 1..=LARGEST.0 {
-            let sim = pair
-                .sheath(&format!("{SIM} --domain {if_index} --sizes 64 --rate 9000 --seconds 1"))
-                .output();
-            assert!(sim.is_ok_and(|output| output.status.success()), "every modem comes online");
-        }
         pair
     }
 
@@ -143,11 +160,11 @@ privacy = {{ root_certs = ["root.pem"], admission_rate = 100000 }}
         assert!((0..300).any(is_calm), "every node becomes current");
     }
 
-    /// In seconds, from the frames that fifty modems of the last domain lose.
+    /// In seconds, from the frames that some modems of the first domain lose.
     fn outage(&mut self, kills: bool) -> f64 {
         self.await_calm();
-        let line = format!("{SIM} --domain {} --modems 50 --sizes 64 --rate {RATE} --seconds 12", LARGEST.0);
-        let sim = self.sheath(&line).spawn().expect("sheath starts");
+        let line = format!("{SIM} --sizes 64 --rate {RATE} --seconds 12");
+        let sim = self.sheath(&line).stderr(Stdio::null()).spawn().expect("sheath starts");
         std::thread::sleep(Duration::from_secs(4));
         let old = self.nodes[0].0;
         if kills {
@@ -158,7 +175,7 @@ privacy = {{ root_certs = ["root.pem"], admission_rate = 100000 }}
         }
         let output = sim.wait_with_output().expect("it is our child");
         assert!(output.status.success(), "every frame that arrives is intact");
-        let messages = self.ask("show runtime")["domains"][LARGEST.0 - 1]["messages"].take();
+        let messages = self.ask("show runtime")["domains"][0]["messages"].take();
         assert!(
             messages["auth_requests"] == 0 && messages["key_requests"] == 0,
             "there is no BPKM: {messages}"

@@ -47,6 +47,8 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
+    // Otherwise OpenSSL may tear itself down at exit, under a cluster's thread.
+    openssl::init();
     let arguments = Arguments::parse();
     let (cases, others): (Vec<Case>, Vec<Case>) = ciphers::cases()
         .into_iter()

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use sheath_control::provisioning::{Manager, Store};
-use sheath_daemon::cluster::{Duty, Node};
+use sheath_daemon::cluster::{Duty, News, Node};
 use sheath_daemon::config::Settings;
 use sheath_lab::rings::{receive, send};
 use sheath_modem::Framing;
@@ -27,7 +27,7 @@ pub(crate) fn case() -> Case {
     }
 }
 
-/// A wave in every domain at once. All the time counts but the modems' own, so the waits for etcd do too.
+/// A wave in each domain, one after another. All the time counts but the modems' own, so the waits for etcd do too.
 fn storm(etcd: Option<Etcd>) -> Pass {
     let Site { cmts, mut workers, mut domains, key_state, .. } = Site::empty(Suite::Des56, LARGEST, 1);
     let mut manager = Manager::new(cmts, Store::in_memory().expect("there is memory"));
@@ -37,21 +37,26 @@ fn storm(etcd: Option<Etcd>) -> Pass {
         let waves: Vec<_> =
             domains.iter_mut().map(|own| power_on_wave(own, Suite::Des56, Framing::Frames)).collect();
         let mut time = Duration::ZERO;
-        while domains
-            .iter_mut()
-            .map(|own| send(&mut own.phy, std::iter::from_fn(|| own.plant.poll_transmit())))
-            .sum::<usize>()
-            > 0
-        {
-            let start = Instant::now();
-            while workers[0].poll(NOW.millis) > 0 {}
-            loop {
+        loop {
+            let requests: Vec<Vec<_>> = domains
+                .iter_mut()
+                .map(|own| std::iter::from_fn(|| own.plant.poll_transmit()).collect())
+                .collect();
+            if requests.iter().all(Vec::is_empty) {
+                break;
+            }
+            let mut turn = |manager: &mut Manager| {
                 let is_busy = manager.cmts.poll(NOW);
-                match cluster.as_mut().is_some_and(|(duty, _)| duty.share(&mut manager)) {
-                    _ if is_busy => {}
-                    true => std::thread::sleep(IDLE_WAIT),
-                    false => break,
-                }
+                (is_busy, cluster.as_mut().is_some_and(|(duty, _)| duty.share(manager)))
+            };
+            let start = Instant::now();
+            for (own, requests) in domains.iter_mut().zip(requests) {
+                send(&mut own.phy, requests.into_iter());
+                while workers[0].poll(NOW.millis) > 0 {}
+                while turn(&mut manager).0 {}
+            }
+            while turn(&mut manager).1 {
+                std::thread::sleep(IDLE_WAIT);
             }
             (0..WAVE / 8).for_each(|_| _ = workers[0].poll(NOW.millis));
             time += start.elapsed();
@@ -83,9 +88,10 @@ fn lead(etcd: &Etcd, manager: &mut Manager) -> (Duty, Node) {
         let cluster = Settings::load(file.path()).ok().and_then(|settings| settings.fixed.cluster);
         Node::join(cluster.expect("the table is valid"), None).unwrap_or_else(|error| panic!("{error}"))
     };
-    let elected = join(0).await_mandate(Duration::from_secs(30)).ok().flatten();
-    let mut mandate = elected.expect("etcd answers; `make bench` installs it");
-    manager.start_sharing(mandate.time);
+    let Ok(Some(News::Elected(mut mandate))) = join(0).await_news(Duration::from_secs(30)) else {
+        panic!("etcd does not answer; `make bench` installs it")
+    };
+    manager.start_sharing(mandate.estate.time);
     mandate.duty.begin(manager, NOW.millis);
     while mandate.duty.share(manager) || !mandate.duty.is_protected() {
         std::thread::sleep(IDLE_WAIT);

@@ -15,7 +15,7 @@ use sheath_control::sharing::Freshness;
 use sheath_dataplane::tables::{self, Layout, Reader};
 use sheath_snmp::Engine;
 
-use crate::cluster::Mandate;
+use crate::cluster::{Estate, Mandate};
 use crate::config::{Fixed, Settings, Snmp};
 use crate::failure::Failure;
 use crate::host;
@@ -80,6 +80,7 @@ impl Groundwork {
     pub(crate) fn resume(&mut self) -> Result<Engine, Failure> {
         let engine = self.manager.store().next_boot().map_err(Failure::failed)?;
         if let Some((folder, run)) = self.key_state(&engine)? {
+            self.manager.cmts.poll(host::now(self.origin));
             self.manager.resume(&folder, run);
         }
         Ok(engine)
@@ -92,12 +93,13 @@ impl Groundwork {
         mut store: Store,
         mandate: &Mandate,
     ) -> Result<Self, Failure> {
-        let (legacy, Mandate { engine, freshness, .. }) = (mandate.legacy(), mandate);
+        let (legacy, Mandate { engine, freshness, estate, .. }) = (mandate.estate.legacy(), mandate);
         if !mandate.keeps_own_settings {
             store.inherit(&legacy, engine).map_err(Failure::failed)?;
         }
         store.set_boot(engine).map_err(Failure::failed)?;
-        let mut own = Self::lay(settings, workers, store, mandate.origin)?;
+        let mut own = Self::lay(settings, workers, store, estate.origin)?;
+        own.manager.cmts.poll(host::now(own.origin));
         match own.key_state(engine)? {
             // The last active node was this machine, whose file is never behind.
             Some((folder, run))
@@ -108,8 +110,7 @@ impl Groundwork {
                 own.manager.resume(&folder, run);
             }
             key_state => {
-                own.manager.cmts.poll(host::now(own.origin));
-                match own.manager.inherit(&legacy, *freshness, mandate.time).map_err(Failure::failed)? {
+                match own.manager.inherit(&legacy, *freshness, estate.time).map_err(Failure::failed)? {
                     _ if legacy.is_empty() => tracing::info!("cold start: etcd has no modems of this group"),
                     count if *freshness == Freshness::Doubtful => tracing::warn!(
                         "the last node may have gone on without etcd, so {count} modems are taken over without their keys and must authorize again"
@@ -119,8 +120,42 @@ impl Groundwork {
                 key_state.into_iter().for_each(|(folder, run)| own.manager.keep_afresh(&folder, run));
             }
         }
-        own.manager.start_sharing(mandate.time);
+        own.manager.start_sharing(estate.time);
         Ok(own)
+    }
+
+    /// The slow part of [`Self::inherit`], before the election. It writes no file.
+    pub(crate) fn foresee(
+        settings: Settings,
+        workers: usize,
+        estate: &Estate,
+    ) -> Result<(Self, usize), Failure> {
+        let (legacy, mut store) = (estate.legacy(), Store::in_memory().map_err(Failure::failed)?);
+        store.inherit(&legacy, &Engine::random()).map_err(Failure::failed)?;
+        let mut own = Self::lay(settings, workers, store, estate.origin)?;
+        own.manager.cmts.poll(host::now(own.origin));
+        let count = own.manager.inherit(&legacy, Freshness::Recent, estate.time).map_err(Failure::failed)?;
+        Ok((own, count))
+    }
+
+    /// The rest of it, once the election has confirmed what was foreseen.
+    pub(crate) fn confirm(
+        mut self,
+        count: usize,
+        mut store: Store,
+        mandate: &Mandate,
+    ) -> Result<Self, Failure> {
+        store
+            .replace_with(self.manager.store(), &mandate.engine)
+            .and_then(|()| store.set_boot(&mandate.engine))
+            .map_err(Failure::failed)?;
+        *self.manager.store() = store;
+        tracing::info!("warm start: {count} modems are taken over from etcd");
+        if let Some((folder, run)) = self.key_state(&mandate.engine)? {
+            self.manager.keep_afresh(&folder, run);
+        }
+        self.manager.start_sharing(mandate.estate.time);
+        Ok(self)
     }
 
     /// Where this run keeps its keys, if anywhere. Any that were kept elsewhere are removed.
@@ -133,7 +168,6 @@ impl Groundwork {
             .for_each(|folder| restart::discard(folder));
         let Some(folder) = key_state_dir else { return Ok(None) };
         let ((boot, since_boot), now) = (host::boot()?, host::now(self.origin));
-        self.manager.cmts.poll(now);
         let origin = since_boot.saturating_sub(now.millis);
         Ok(Some((folder.clone(), Run { boot, origin, store: engine.id.clone(), number: engine.boots })))
     }

@@ -26,13 +26,15 @@ const LAST_WORDS: Duration = Duration::from_millis(200);
 /// Runs until SIGINT or SIGTERM.
 pub fn run(path: &Path) -> Result<(), Failure> {
     host::forbid_core_dumps()?;
+    // Started in any other way, OpenSSL would tear itself down at exit, under the threads that still use it.
+    openssl::init();
     let (stop, hangup, mut settings) = (host::stop_signal()?, host::reload_signal()?, Settings::load(path)?);
     let cores = Cores::choose(&settings.fixed.worker_cores)?;
     settings.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let store = open_store(&settings)?;
     let running;
     let mut daemon = if let Some(cluster) = settings.fixed.cluster.clone() {
-        let standby = Standby::start(cluster, &settings.fixed, &cores, store)?;
+        let mut standby = Standby::start(cluster, &settings.fixed, &cores, store)?;
         let Some(mandate) = standby.wait(path, &mut settings, [&stop, &hangup])? else { return Ok(()) };
         running = Unchangeable::of(&settings);
         standby.take_over(mandate, settings, &cores)?

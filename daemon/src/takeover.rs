@@ -2,12 +2,13 @@
 
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use sheath_control::provisioning::Store;
 use sheath_control::restart;
 
-use crate::cluster::{Mandate, Node, Status};
+use crate::cluster::{Estate, Mandate, News, Node, Status};
 use crate::config::{Cluster, Fixed, Settings};
 use crate::daemon::Daemon;
 use crate::failure::Failure;
@@ -27,6 +28,11 @@ pub(crate) struct Standby {
     node: Node,
     front: Front,
     store: Store,
+    worker_cores: Vec<usize>,
+    /// Fills the tables for a takeover that looks likely, and counts the modems.
+    head_start: Option<JoinHandle<Result<(Groundwork, usize), Failure>>>,
+    /// One that came to nothing, and may still be running.
+    false_start: Option<JoinHandle<()>>,
 }
 
 impl Standby {
@@ -40,12 +46,19 @@ impl Standby {
         // Its threads must stay off the workers' cores, which may be in use for another group.
         host::pin(cores.control);
         let node = Node::join(cluster, store.last_boot().map_err(Failure::failed)?)?;
-        Ok(Self { front: Front::open(fixed, Some(node.board.clone()))?, node, store })
+        Ok(Self {
+            front: Front::open(fixed, Some(node.board.clone()))?,
+            node,
+            store,
+            worker_cores: cores.workers.clone(),
+            head_start: None,
+            false_start: None,
+        })
     }
 
     /// `None` if it is stopped first. SIGHUP replaces `settings`.
     pub(crate) fn wait(
-        &self,
+        &mut self,
         path: &Path,
         settings: &mut Settings,
         [stop, hangup]: [&AtomicBool; 2],
@@ -54,8 +67,10 @@ impl Standby {
         let mut own_term = self.store.last_boot().map_err(Failure::failed)?.map(|run| run.boots);
         while !stop.load(Ordering::Relaxed) {
             self.front.vitals.stand_by();
-            if let Some(mandate) = self.node.await_mandate(TURN)? {
-                return Ok(Some(mandate));
+            match self.node.await_news(TURN)? {
+                Some(News::Elected(mandate)) => return Ok(Some(mandate)),
+                Some(News::Forecast(estate)) => self.follow_forecast(estate, settings),
+                None => {}
             }
             let Status { group, node, term, .. } = self.node.board.status();
             if !has_spoken && (self.node.has_looked() || since.elapsed() > QUIET) {
@@ -71,9 +86,26 @@ impl Standby {
             }
             if hangup.swap(false, Ordering::Relaxed) {
                 reload(path, settings);
+                self.follow_forecast(None, settings);
             }
         }
         Ok(None)
+    }
+
+    /// At most one thread does this at a time.
+    fn follow_forecast(&mut self, estate: Option<Estate>, settings: &Settings) {
+        if let Some(old) = self.head_start.take() {
+            self.false_start = std::thread::Builder::new().spawn(|| drop(old.join())).ok();
+        }
+        let is_free = self.false_start.as_ref().is_none_or(JoinHandle::is_finished);
+        let Some(estate) = estate.filter(|_| is_free) else { return };
+        let (settings, workers, core) = (settings.clone(), self.worker_cores.len(), self.worker_cores[0]);
+        let thread = std::thread::Builder::new().name("head-start".into());
+        let lay = move || {
+            host::pin(core);
+            Groundwork::foresee(settings, workers, &estate)
+        };
+        self.head_start = thread.spawn(lay).ok();
     }
 
     /// Opens the ports while another core puts the modems into the tables.
@@ -88,7 +120,10 @@ impl Standby {
         let (opened, groundwork) = std::thread::scope(|scope| {
             let laying = scope.spawn(|| {
                 host::pin(cores.workers[0]);
-                Groundwork::inherit(settings, cores.workers.len(), self.store, &mandate)
+                match self.head_start.and_then(|thread| thread.join().ok()?.ok()) {
+                    Some((foreseen, count)) => foreseen.confirm(count, self.store, &mandate),
+                    None => Groundwork::inherit(settings, cores.workers.len(), self.store, &mandate),
+                }
             });
             (ports::start(&fixed, &domains, cores), laying.join())
         });

@@ -11,7 +11,7 @@ pub(crate) const MAX_LISTS: usize = 16;
 /// Past this, one is forgotten, and is asked about again when it is next presented.
 pub(crate) const MAX_REVOKED_ONLINE: usize = 1 << 17;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Revocations {
     pub(super) files: Vec<RevocationList>,
     /// The operator's delegated CRL issuers and OCSP responders.
@@ -23,7 +23,7 @@ pub(crate) struct Revocations {
     pub(super) edition: u64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Fetched {
     /// Each with its signer's key.
     verified: Vec<(Vec<u8>, RevocationList)>,

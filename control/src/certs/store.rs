@@ -69,7 +69,8 @@ pub enum TrustError {
     ForgedCrl(String),
 }
 
-/// A row of the CA table.
+/// A row of the CA table. A clone counts as one of its modems, so only a configuration's rows are cloned.
+#[derive(Clone)]
 pub struct Authority {
     pub certificate: Certificate,
     pub trust: Trust,
@@ -114,7 +115,7 @@ pub(crate) struct OperatorsCa {
     pub(crate) key_untrusted: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct TrustStore {
     pub(super) authorities: BTreeMap<u32, Authority>,
     by_subject: HashMap<Name, Vec<u32>>,

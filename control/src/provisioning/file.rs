@@ -19,6 +19,7 @@ use crate::sources::SourcePolicy;
 const SYSTEM_TEXTS: [u32; 3] = [4, 5, 6];
 
 /// What a configuration file says of everything that can change while the daemon runs.
+#[derive(Clone)]
 pub struct Provisions {
     pub config: Config,
     pub trust: TrustStore,

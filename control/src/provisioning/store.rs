@@ -138,6 +138,18 @@ impl Store {
         let theirs: Result<Vec<(Key, _)>, serde_json::Error> =
             sharing::settings(legacy).map(decode).collect();
         let theirs = theirs.map_err(|cause| StoreError::Damaged("in etcd".into(), cause.into()))?;
+        self.replace(theirs, engine)
+    }
+
+    /// The same with those of another store.
+    pub fn replace_with(&mut self, other: &Self, engine: &Engine) -> Result<(), StoreError> {
+        self.replace(
+            other.overrides.iter().map(|(key, change)| (key.clone(), Some(change.clone()))).collect(),
+            engine,
+        )
+    }
+
+    fn replace(&mut self, theirs: Vec<(Key, Option<Override>)>, engine: &Engine) -> Result<(), StoreError> {
         if !self.overrides.is_empty() && self.last_boot()?.is_none_or(|last| last.id != engine.id) {
             let copy = self.path.with_extension("db.before-cluster");
             // One that is there is from an attempt that went no further.

@@ -59,7 +59,7 @@ impl<'a> Term<'a> {
             permit,
             number: head.term,
             engine_id: head.engine_id.clone(),
-            origin: (election.origin, head.time),
+            origin: election.origin,
             deadline: election.deadline,
             backlog: Backlog::new(&election.entries).into(),
             standing: Standing::new(presence.settings.hold, head.time, head.promised_until, is_ahead).into(),

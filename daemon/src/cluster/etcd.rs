@@ -58,14 +58,16 @@ impl From<Error> for Trouble {
 
 pub(super) struct Etcd {
     settings: Cluster,
-    client: RefCell<Option<Client>>,
+    /// For each member. Making one is slow, as OpenSSL first reads all the system's CAs.
+    clients: Vec<RefCell<Option<Client>>>,
     /// How often it has moved on, which also chooses the member.
     moves: watch::Sender<usize>,
 }
 
 impl Etcd {
     pub(super) fn new(settings: Cluster) -> Self {
-        Self { settings, client: RefCell::default(), moves: watch::Sender::new(0) }
+        let clients = settings.endpoints.iter().map(|_| RefCell::default()).collect();
+        Self { settings, clients, moves: watch::Sender::new(0) }
     }
 
     /// After [`Trouble::Unreachable`] or [`Trouble::Moved`], the call may have taken effect, or may still do so.
@@ -75,18 +77,22 @@ impl Etcd {
         work: impl AsyncFnOnce(Client) -> Result<T, Error>,
     ) -> Result<T, Trouble> {
         let (moves, moved) = (*self.moves.borrow(), self.moved());
-        let endpoint = &self.settings.endpoints[moves % self.settings.endpoints.len()];
-        let attempt = tokio::time::timeout(patience, async { work(self.client(endpoint).await?).await });
-        let outcome = tokio::select! {
-            outcome = attempt => outcome.map_or(Err(Trouble::Unreachable("no answer".into())), |done| Ok(done?)),
+        let member = moves % self.clients.len();
+        let attempt = tokio::time::timeout(patience, async { work(self.client(member).await?).await });
+        let answer = tokio::select! {
+            answer = attempt => answer.ok(),
             trouble = moved => return Err(trouble),
         };
+        // A connection that has failed is made again by itself, but not one that hangs.
+        if answer.is_none() {
+            self.clients[member].take();
+        }
+        let outcome = answer.map_or(Err(Trouble::Unreachable("no answer".into())), |answer| Ok(answer?));
         let Err(Trouble::Unreachable(cause)) = outcome else { return outcome };
         if *self.moves.borrow() == moves {
-            self.client.take();
             self.moves.send_replace(moves + 1);
         }
-        Err(Trouble::Unreachable(format!("{endpoint}: {cause}")))
+        Err(Trouble::Unreachable(format!("{}: {cause}", self.settings.endpoints[member])))
     }
 
     /// Ends when the member that is in use now is given up.
@@ -124,14 +130,14 @@ impl Etcd {
         }
     }
 
-    async fn client(&self, endpoint: &str) -> Result<Client, Error> {
-        if let Some(client) = self.client.borrow().clone() {
+    async fn client(&self, member: usize) -> Result<Client, Error> {
+        if let Some(client) = self.clients[member].borrow().clone() {
             return Ok(client);
         }
         let tls = OpenSslClientConfig::default().manually(|builder| configure_tls(builder, &self.settings));
         let options = ConnectOptions::new().with_require_leader(true).with_openssl_tls(tls);
-        let client = Client::connect([endpoint], Some(options)).await?;
-        Ok(self.client.borrow_mut().get_or_insert(client).clone())
+        let client = Client::connect([&self.settings.endpoints[member]], Some(options)).await?;
+        Ok(self.clients[member].borrow_mut().get_or_insert(client).clone())
     }
 }
 

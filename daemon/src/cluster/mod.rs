@@ -27,6 +27,7 @@ pub use duty::Duty;
 use format::Content;
 pub(crate) use format::Role;
 use presence::Presence;
+use replica::Entries;
 use sheath_control::sharing::Freshness;
 use sheath_dataplane::Millis;
 use sheath_dataplane::worker::Permit;
@@ -38,35 +39,50 @@ use writer::{Replaced, Writer};
 use crate::config::Cluster;
 use crate::failure::Failure;
 
-/// The right to run the group, with what the last node left.
+/// The right to run the group.
 pub struct Mandate {
     pub duty: Duty,
-    /// The cluster's time at `origin`, from which this run's clock counts.
-    pub time: Millis,
-    pub(crate) origin: Instant,
+    pub estate: Estate,
     pub(crate) engine: Engine,
     pub(crate) freshness: Freshness,
     pub(crate) may_use_own_keys: bool,
     pub(crate) keeps_own_settings: bool,
+}
+
+/// What the last node left.
+pub struct Estate {
+    /// The cluster's time at `origin`, from which this run's clock counts.
+    pub time: Millis,
+    pub(crate) origin: Instant,
     entries: Vec<Content>,
 }
 
-impl Mandate {
+impl Estate {
+    fn of(entries: &Entries, (origin, time): (Instant, Millis)) -> Self {
+        Self { time, origin, entries: entries.values().map(|entry| entry.1.clone()).collect() }
+    }
+
     pub(crate) fn legacy(&self) -> Vec<(&[u8], &[u8])> {
         self.entries.iter().filter_map(Content::parts).collect()
     }
 }
 
+pub enum News {
+    /// What a mandate that follows will have, with [`Freshness::Recent`]. `None` takes that back.
+    Forecast(Option<Estate>),
+    Elected(Mandate),
+}
+
 /// This daemon as a member of its group.
 pub struct Node {
     pub(crate) board: Arc<Board>,
-    mandates: Receiver<Result<Mandate, Failure>>,
+    news: Receiver<Result<News, Failure>>,
 }
 
 impl Node {
     /// `last_run` is what this node's own store says.
     pub fn join(settings: Cluster, last_run: Option<Engine>) -> Result<Self, Failure> {
-        let ((say, words), (grant, mandates)) = (unbounded_channel(), mpsc::channel());
+        let ((say, words), (grant, news)) = (unbounded_channel(), mpsc::channel());
         let board = Arc::new(Board::new(settings.group.clone(), settings.node.clone(), say));
         let (ending, runtime) =
             (Ending(board.clone()), tokio::runtime::Builder::new_current_thread().enable_all().build());
@@ -86,12 +102,11 @@ impl Node {
             })
         });
         started.map_err(|cause| Failure::Failed(format!("cannot start the cluster's thread: {cause}")))?;
-        Ok(Self { board, mandates })
+        Ok(Self { board, news })
     }
 
-    /// `None` while it is still a standby.
-    pub fn await_mandate(&self, patience: Duration) -> Result<Option<Mandate>, Failure> {
-        match self.mandates.recv_timeout(patience) {
+    pub fn await_news(&self, patience: Duration) -> Result<Option<News>, Failure> {
+        match self.news.recv_timeout(patience) {
             Err(RecvTimeoutError::Timeout) => Ok(None),
             outcome => outcome.map_err(|_| Failure::failed(DIED))?.map(Some),
         }
@@ -121,10 +136,13 @@ impl Drop for Ending {
 async fn take_part(
     presence: &Presence,
     last_run: Option<Engine>,
-    grant: Sender<Result<Mandate, Failure>>,
+    grant: Sender<Result<News, Failure>>,
     mut words: UnboundedReceiver<Word>,
 ) {
-    let election = match Standby::new(presence, last_run).run().await {
+    let foresee = |likely: Option<(&Entries, _)>| {
+        let _ = grant.send(Ok(News::Forecast(likely.map(|(entries, origin)| Estate::of(entries, origin)))));
+    };
+    let election = match Standby::new(presence, last_run, &foresee).run().await {
         Ok(election) => election,
         Err(cause) => return drop(grant.send(Err(Failure::Usage(cause)))),
     };
@@ -135,16 +153,14 @@ async fn take_part(
             (Role::TakingOver, Some(head.term), Default::default(), false);
     });
     [Concern::Following, Concern::Contents].into_iter().for_each(|concern| _ = board.report(concern, None));
-    let _ = grant.send(Ok(Mandate {
+    let _ = grant.send(Ok(News::Elected(Mandate {
         duty: Duty::new(board.clone(), permit.clone(), presence.seal.beacon(&head.engine_id, head.term)),
-        time: head.time,
-        origin: election.origin,
+        estate: Estate::of(&election.entries, election.origin),
         engine: Engine { id: head.engine_id.clone(), boots: head.term },
         freshness: election.freshness,
         may_use_own_keys: election.may_use_own_keys,
         keeps_own_settings: election.keeps_own_settings,
-        entries: election.entries.values().map(|entry| entry.1.clone()).collect(),
-    }));
+    })));
     let term = Term::new(presence, &election, permit);
     let Replaced(reason) = term.run(Writer::new(presence, election), &mut words).await;
     board.update(|state| (state.role, state.order) = (Role::HandingOver, Order::FallSilent(reason)));

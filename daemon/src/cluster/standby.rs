@@ -26,12 +26,18 @@ const MARGIN: Millis = 2000;
 /// Where a new clock starts, so that it can be wound back to the start of any run.
 const DAWN: Millis = 1 << 40;
 
+/// An active node that has been silent this long has probably died, though its lease has yet to end.
+const SUSPICION: Millis = 600;
+
+/// A state, with an instant and the cluster's time then.
+pub(super) type Foresight<'a> = &'a dyn Fn(Option<(&Entries, (Instant, Millis))>);
+
 /// What a node has when it has been elected.
 pub(super) struct Election {
     pub(super) head: Head,
     pub(super) head_revision: i64,
-    /// When the cluster's time was that of the head.
-    pub(super) origin: Instant,
+    /// An instant, and the cluster's time then. The run's own clock counts from it.
+    pub(super) origin: (Instant, Millis),
     pub(super) entries: Entries,
     pub(super) freshness: Freshness,
     /// By then it must be heard, or the last node may have gone on without etcd.
@@ -61,10 +67,14 @@ pub(super) struct Standby<'a> {
     /// Since when etcd has been seen to have no leader for the group.
     leaderless_since: Option<Instant>,
     reckoning: Reckoning,
+    /// Told when a takeover looks likely, and when it no longer does.
+    foresee: Foresight<'a>,
+    /// The head that it was last told of, by its revision, and the origin that it was given.
+    foreseen: Option<(i64, (Instant, Millis))>,
 }
 
 impl<'a> Standby<'a> {
-    pub(super) fn new(presence: &'a Presence, last_run: Option<Engine>) -> Self {
+    pub(super) fn new(presence: &'a Presence, last_run: Option<Engine>, foresee: Foresight<'a>) -> Self {
         Self {
             presence,
             last_run,
@@ -76,6 +86,8 @@ impl<'a> Standby<'a> {
             has_missed_etcd: false,
             leaderless_since: None,
             reckoning: Reckoning::default(),
+            foresee,
+            foreseen: None,
         }
     }
 
@@ -141,6 +153,7 @@ impl<'a> Standby<'a> {
         loop {
             self.reckoning.read_stopwatch(etcd, self.replica.head.as_ref()).await;
             self.show();
+            self.look_ahead();
             if let Some(election) = self.stand().await? {
                 return Ok(Some(election));
             }
@@ -239,12 +252,31 @@ impl<'a> Standby<'a> {
         });
     }
 
+    /// Lets the tables be filled while the lease runs out. Of a spare's groups, only one that it could take does so.
+    fn look_ahead(&mut self) {
+        let now = self
+            .believed()
+            .filter(|(head, now)| head.phase == Phase::Serving && *now > head.time + SUSPICION)
+            .map(|own| own.1);
+        if self.foreseen.take_if(|own| own.0 != self.head_revision || now.is_none()).is_some() {
+            (self.foresee)(None);
+        }
+        if let Some(now) = now.filter(|_| self.foreseen.is_none() && !self.is_busy()) {
+            let origin = (Instant::now(), now);
+            self.foreseen = Some((self.head_revision, origin));
+            (self.foresee)(Some((&self.replica.entries, origin)));
+        }
+    }
+
+    fn is_busy(&self) -> bool {
+        let Presence { settings, board, .. } = self.presence;
+        board.read().nodes.iter().any(|own| own.node == settings.node && own.busy_with.is_some())
+    }
+
     /// Whether to stand for election now.
     fn is_due(&self) -> bool {
-        let Presence { settings, board, .. } = self.presence;
+        let settings = &self.presence.settings;
         let Some(since) = self.leaderless_since else { return false };
-        let is_busy =
-            board.read().nodes.iter().any(|own| own.node == settings.node && own.busy_with.is_some());
         let defers = match (&self.replica.head, &self.head) {
             // Nothing may overwrite a state that another node could read, and nothing unvouched may be used.
             (_, Some(Err(Unsealable::WrongKey | Unsealable::Newer(_)))) | (None, Some(_)) => return false,
@@ -257,7 +289,7 @@ impl<'a> Standby<'a> {
             }
             (Some(_), _) => self.believed().is_none() && !self.was_active(),
         };
-        !is_busy && (!defers || since.elapsed() >= DEFERENCE)
+        !self.is_busy() && (!defers || since.elapsed() >= DEFERENCE)
     }
 
     async fn stand(&mut self) -> Result<Option<Election>, Trouble> {
@@ -297,7 +329,13 @@ impl<'a> Standby<'a> {
             None => Freshness::Doubtful,
         };
         let last_promise = self.replica.head.as_ref().map_or(0, |head| head.promised_until);
+        let foreseen =
+            self.foreseen.filter(|own| own.0 == self.head_revision && freshness == Freshness::Recent);
+        if foreseen.is_none() {
+            (self.foresee)(None);
+        }
         Ok(Some(Election {
+            origin: foreseen.map_or((origin, head.time), |own| own.1),
             deadline: if freshness == Freshness::Doubtful || self.was_active() {
                 Millis::MAX
             } else {
@@ -306,7 +344,6 @@ impl<'a> Standby<'a> {
             may_use_own_keys: self.replica.head.is_none() || self.was_active(),
             head,
             head_revision,
-            origin,
             freshness,
             keeps_own_settings: self.replica.head.is_none() || self.has_newer_store(),
             needs_repair: !self.is_vouched_for,

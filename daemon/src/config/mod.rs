@@ -40,6 +40,7 @@ pub const DEFAULT_MAX_HOSTS: usize = 100_000;
 const DEFAULT_STATE_DIR: &str = "/var/lib/sheath";
 
 /// A valid configuration.
+#[derive(Clone)]
 pub struct Settings {
     pub fixed: Fixed,
     pub provisions: Provisions,

@@ -18,7 +18,7 @@ use crate::services::Services;
 use crate::status::{History, LastRequest, Outcome};
 
 /// How long the last node may go on answering modems while this one takes over.
-const OVERLAP: Millis = 3 * SECOND;
+const OVERLAP: Millis = 5 * SECOND;
 
 impl Privacy {
     /// Fills in a modem's credential, keys and SAs.
