@@ -236,7 +236,7 @@ impl Daemon {
 
     fn close(&mut self, is_stopping: bool, gives_up: impl Fn() -> bool) {
         self.tell();
-        self.duty.iter().for_each(|duty| duty.close(is_stopping));
+        self.duty.iter().for_each(|duty| duty.close(&mut self.core.manager, is_stopping));
         while self.order() == Order::HandOver && !gives_up() {
             // A job that was queued just before is refused.
             drop(self.front.queued.recv_timeout(Duration::from_millis(1)));

@@ -14,8 +14,11 @@ use super::format::Role;
 const BEACON_INTERVAL: Duration = Duration::from_millis(200);
 /// The time between the first beacon and the first frame, in which the last node falls silent.
 const HEAD_START: Millis = 50;
-/// From when the links are up. Switches may be slow to open a port, and any frame can be lost.
-const ANNOUNCEMENTS: [Duration; 3] = [Duration::ZERO, Duration::from_secs(2), Duration::from_secs(8)];
+/// The first batch has every modem and is slow to make, so it waits until the next hop has had time to answer.
+const FIRST_BATCH_DELAY: Duration = Duration::from_millis(200);
+/// From when the links are up, and so after the head start. Switches may be slow to open a port, and any frame can be lost.
+const ANNOUNCEMENTS: [Duration; 3] =
+    [Duration::from_millis(HEAD_START + 5), Duration::from_secs(2), Duration::from_secs(8)];
 /// The most beacons that are looked at in one turn.
 const HEARD_A_TURN: usize = 16;
 
@@ -24,6 +27,7 @@ pub struct Duty {
     pub(crate) permit: Arc<Permit>,
     beacon: Beacon,
     next_beacon: Instant,
+    shares_from: Instant,
     links_up_since: Option<Instant>,
     announcements_made: usize,
     pub(crate) progress: Progress,
@@ -37,6 +41,7 @@ impl Duty {
             permit,
             beacon,
             next_beacon: Instant::now(),
+            shares_from: Instant::now(),
             links_up_since,
             announcements_made,
             progress,
@@ -45,7 +50,9 @@ impl Duty {
 
     /// Passes on what has changed, and sends the messages that need wait no longer. Returns whether any still do.
     pub fn share(&mut self, manager: &mut Manager) -> bool {
-        manager.take_batch().into_iter().for_each(|batch| self.board.say(Word::Batch(batch)));
+        if Instant::now() >= self.shares_from {
+            self.pass_on(manager);
+        }
         self.progress = self.board.read().progress;
         manager.set_unprotected(!self.progress.is_protected);
         manager.release(self.progress.released);
@@ -59,6 +66,7 @@ impl Duty {
 
     /// Call it once the workers run. `now` is their time.
     pub fn begin(&mut self, manager: &mut Manager, now: Millis) {
+        self.shares_from = Instant::now() + FIRST_BATCH_DELAY;
         self.board.say(Word::Serving);
         manager.send_beacon(self.beacon);
         self.permit.begin_at(now + HEAD_START);
@@ -85,8 +93,9 @@ impl Duty {
             .for_each(|beacon| self.board.say(Word::Heard(beacon)));
     }
 
-    /// Says that the last batch has been passed on.
-    pub(crate) fn close(&self, is_stopping: bool) {
+    /// Passes on the last batch, and says that it is.
+    pub(crate) fn close(&self, manager: &mut Manager, is_stopping: bool) {
+        self.pass_on(manager);
         self.board.update(|state| {
             state.role = Role::HandingOver;
             if state.order == Order::Serve {
@@ -102,5 +111,9 @@ impl Duty {
 
     pub(crate) fn is_announced(&self) -> bool {
         self.board.role() != Role::TakingOver
+    }
+
+    fn pass_on(&self, manager: &mut Manager) {
+        manager.take_batch().into_iter().for_each(|batch| self.board.say(Word::Batch(batch)));
     }
 }

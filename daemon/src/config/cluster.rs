@@ -53,7 +53,9 @@ impl Table {
         let read = |key: &str, path: &Option<PathBuf>| {
             let path = path.as_ref().map(|path| source.resolve(path));
             let read = |path: PathBuf| {
-                files::read(&path).map_err(|cause| source.mistake(key, format!("{} {cause}", path.display())))
+                files::read_text(&path)
+                    .map(String::into_bytes)
+                    .map_err(|cause| source.mistake(key, format!("{} {cause}", path.display())))
             };
             path.map(read).transpose()
         };
