@@ -172,7 +172,9 @@ impl Encryption {
             let at = |lane: usize| self.places[group][lane].wrapping_add(offset);
             eight!(L => lanes[L].scatter([at(2 * L), at(2 * L + 1)]));
             for lane in self.ending(group, step) {
-                finish(&pieces[GROUP * group + lane], &mut self.staged[group][lane]);
+                // By the pointer that wrote them. A read by way of `self` could be moved before that write.
+                let staged = self.places[group][lane].wrapping_add(offset);
+                finish(&pieces[GROUP * group + lane], &mut *staged.cast());
                 self.places[group][lane] = self.idle.as_mut_ptr();
             }
         }

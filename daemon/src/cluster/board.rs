@@ -194,12 +194,22 @@ impl Board {
     }
 
     pub(super) fn report_trouble(&self, concern: Concern, trouble: &Trouble) {
-        let is_known = matches!(trouble, Trouble::Unreachable(_))
-            && concern != Concern::Connection
-            && self.read().faults.contains_key(&Concern::Connection);
-        if !is_known && *trouble != Trouble::Moved {
-            self.report(concern, Some(trouble.to_string()));
+        let (mut state, text) = (self.read(), trouble.to_string());
+        match trouble {
+            Trouble::Moved => return,
+            Trouble::Unreachable(_)
+                if concern != Concern::Connection && state.faults.contains_key(&Concern::Connection) =>
+            {
+                return;
+            }
+            // These must be named, however recent the last fault is.
+            Trouble::Full | Trouble::Compacted => {
+                state.faults.retain(|&other, (said, _)| other != concern || *said == text)
+            }
+            _ => {}
         }
+        drop(state);
+        self.report(concern, Some(text));
     }
 
     /// Returns whether it ends a fault.

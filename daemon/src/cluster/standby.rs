@@ -15,7 +15,7 @@ use super::etcd::{self, Trouble};
 use super::format::{Content, Head, Phase, Stopwatch};
 use super::presence::Presence;
 use super::reckoning::Reckoning;
-use super::replica::{Entries, Replica};
+use super::replica::{Entries, Mismatch, Replica};
 use super::seal::Unsealable;
 
 const RETRY: Duration = Duration::from_millis(100);
@@ -190,7 +190,10 @@ impl<'a> Standby<'a> {
             }
         }
         // A node's own changes always come with a head, so what is left is somebody else's.
-        self.is_vouched_for &= !self.replica.has_pending();
+        if self.is_vouched_for && self.replica.has_pending() {
+            self.is_vouched_for = false;
+            self.presence.board.report(Concern::Contents, Some(self.complaint(&Mismatch::Entries)));
+        }
         Ok(())
     }
 
