@@ -14,6 +14,8 @@ use super::format::{Role, Switchover};
 
 /// Shorter than a client's own patience.
 const PATIENCE: Duration = Duration::from_secs(28);
+/// What is known of the other nodes may be this much behind.
+const VIEW_LAG: Duration = Duration::from_secs(2);
 /// A fault that lasts is logged again this often, if its words have changed.
 const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -136,8 +138,9 @@ impl Board {
 
     /// Waits until a change may be acknowledged. One to settings may be only once it is in etcd.
     pub(crate) fn await_release(&self, ticket: u64, is_setting: bool) -> Result<(), String> {
-        let state = self
-            .wait(|state| state.progress.released >= ticket || matches!(state.order, Order::FallSilent(_)));
+        let state = self.wait(PATIENCE, |state| {
+            state.progress.released >= ticket || matches!(state.order, Order::FallSilent(_))
+        });
         match state.progress {
             Progress { stored, .. } if stored >= ticket => Ok(()),
             _ if matches!(state.order, Order::FallSilent(_)) => {
@@ -154,8 +157,15 @@ impl Board {
 
     /// Has the active node hand over, and returns its successor once that serves.
     pub(crate) fn switch_over(&self, to: Option<&str>) -> Result<String, String> {
+        let is_able = |node: &NodeStatus| node.can_take_over() && to.is_none_or(|to| to == node.node);
+        let is_protected = |node: &NodeStatus| node.role == Role::Active && node.current;
+        drop(
+            self.wait(VIEW_LAG, |state| {
+                state.nodes.iter().any(is_able) && state.nodes.iter().any(is_protected)
+            }),
+        );
         let Status { term, nodes, faults, .. } = self.status();
-        let has_active = nodes.iter().any(|node| node.role == Role::Active && node.current);
+        let has_active = nodes.iter().any(is_protected);
         let term = term.filter(|_| has_active).ok_or_else(|| {
             ["no active node has its whole state in etcd".into()]
                 .into_iter()
@@ -163,7 +173,7 @@ impl Board {
                 .collect::<Vec<_>>()
                 .join("; ")
         })?;
-        let able = || nodes.iter().filter(|node| node.can_take_over() && to.is_none_or(|to| to == node.node));
+        let able = || nodes.iter().filter(|node| is_able(node));
         let successor = able().min_by_key(|node| node.node != self.node).ok_or_else(|| {
             let who = to.map_or("no node is".into(), |to| format!("{to:?} is not"));
             format!("{who} a standby that is current and free. See: sheath cluster status")
@@ -174,7 +184,7 @@ impl Board {
                 |node: &&NodeStatus| node.node == successor.node && node.role == Role::Active;
             state.successor.clone().or_else(|| Some(state.nodes.iter().find(has_taken_over)?.node.clone()))
         };
-        let mut state = self.wait(|state| active(state).is_some());
+        let mut state = self.wait(PATIENCE, |state| active(state).is_some());
         state.wish = None;
         active(&state).ok_or_else(|| format!("{} has not taken over. See its log", successor.node))
     }
@@ -225,8 +235,8 @@ impl Board {
         false
     }
 
-    fn wait(&self, is_over: impl Fn(&State) -> bool) -> MutexGuard<'_, State> {
-        let waited = self.changed.wait_timeout_while(self.read(), PATIENCE, |state| !is_over(state));
+    fn wait(&self, patience: Duration, is_over: impl Fn(&State) -> bool) -> MutexGuard<'_, State> {
+        let waited = self.changed.wait_timeout_while(self.read(), patience, |state| !is_over(state));
         waited.unwrap_or_else(|poisoned| poisoned.into_inner()).0
     }
 }
