@@ -88,9 +88,10 @@ fn lead(etcd: &Etcd, manager: &mut Manager) -> (Duty, Node) {
         let cluster = Settings::load(file.path()).ok().and_then(|settings| settings.fixed.cluster);
         Node::join(cluster.expect("the table is valid"), None).unwrap_or_else(|error| panic!("{error}"))
     };
-    let Ok(Some(News::Elected(mut mandate))) = join(0).await_news(Duration::from_secs(30)) else {
-        panic!("etcd does not answer; `make bench` installs it")
-    };
+    let node = join(0);
+    let mut news = std::iter::from_fn(|| node.await_news(Duration::from_secs(30)).ok()?);
+    let elected = news.find_map(|news| if let News::Elected(mandate) = news { Some(mandate) } else { None });
+    let mut mandate = elected.expect("etcd answers; `make bench` installs it");
     manager.start_sharing(mandate.estate.time);
     mandate.duty.begin(manager, NOW.millis);
     while mandate.duty.share(manager) || !mandate.duty.is_protected() {
