@@ -53,8 +53,8 @@ pub(crate) struct Daemon {
 }
 
 impl Daemon {
-    /// Its worker has the measured core, and everything else the other one.
-    pub(crate) fn online(modems: usize, cipher: &str, sizes: Sizes) -> Self {
+    /// Its worker has the measured core, and everything else the other one. `tables` end its configuration.
+    pub(crate) fn online(modems: usize, cipher: &str, sizes: Sizes, tables: &str) -> Self {
         let folder = tempfile::tempdir().expect("there is a temporary folder");
         let sheath = |cores: &[usize], line: &str| {
             let mut command = on_cores(cores, &SHEATH);
@@ -72,11 +72,12 @@ impl Daemon {
         let both = [cores::other(), cores::measured()];
         let identities: Vec<_> = (0..modems).map(identity).collect();
         sheath_lab::pki::store(folder.path(), &PKI, &identities).unwrap_or_else(|error| panic!("{error}"));
-        std::fs::write(folder.path().join("sheath.toml"), configuration(folder.path()))
+        std::fs::write(folder.path().join("sheath.toml"), configuration(folder.path()) + tables)
             .expect("there is room");
         let mut process = Process(sheath(&both, "run --config sheath.toml").spawn().expect("sheath starts"));
-        let ready = BufReader::new(process.0.stdout.as_mut().expect("it is piped")).lines().next();
-        let agent = ready.and_then(|line| line.ok()?.rsplit(' ').next()?.parse().ok());
+        let lines = BufReader::new(process.0.stdout.as_mut().expect("it is piped")).lines();
+        let ready = lines.map_while(Result::ok).find(|line| line.starts_with("ready"));
+        let agent = ready.and_then(|line| line.rsplit(' ').next()?.parse().ok());
         let [network, cable] = [0, 1].map(|side| memif(folder.path(), side, "client"));
         succeed(sheath(
             &both[..1],

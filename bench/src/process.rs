@@ -10,6 +10,7 @@ use sheath_wire::Suite;
 use crate::ciphers::{bare_peer, bare_peers_name};
 use crate::cores;
 use crate::daemon::{Daemon, Process, memif, on_cores};
+use crate::etcd::Etcd;
 use crate::measure::{Case, Pass};
 
 /// Long beside the time that the counters take to read.
@@ -30,17 +31,38 @@ pub(crate) fn cases() -> Vec<Case> {
             unit: "Gb/s",
             against: bare_peers_name(suite),
             prepare: Box::new(move || {
-                (ours(suite, is_downstream, sizes), bare_peer(suite, is_downstream, sizes))
+                (ours(suite, is_downstream, sizes, None), bare_peer(suite, is_downstream, sizes))
             }),
         }
     };
-    rows.map(case).into()
+    rows.map(case).into_iter().chain([in_a_cluster()]).collect()
 }
 
-fn ours(suite: Suite, is_downstream: bool, sizes: Sizes) -> Pass {
-    let daemon = Daemon::online(MODEMS, if suite == Suite::Des56 { "des56" } else { "aes128" }, sizes);
+/// With the cheapest packets, where any cost of being in a cluster shows most.
+fn in_a_cluster() -> Case {
+    let (suite, sizes) = (Suite::Aes128, Sizes::Fixed(64));
+    Case {
+        name: format!("run-cluster/{sizes}"),
+        unit: "Gb/s",
+        against: "the same daemon with no cluster",
+        prepare: Box::new(move || {
+            let mut alone = ours(suite, true, sizes, None);
+            // A pass leaves it stopped, so that the other daemon can start.
+            alone();
+            let mut clustered = ours(suite, true, sizes, Some(Etcd::start()));
+            clustered();
+            (clustered, alone)
+        }),
+    }
+}
+
+fn ours(suite: Suite, is_downstream: bool, sizes: Sizes, etcd: Option<Etcd>) -> Pass {
+    let cipher = if suite == Suite::Des56 { "des56" } else { "aes128" };
+    let daemon =
+        Daemon::online(MODEMS, cipher, sizes, &etcd.as_ref().map(|etcd| etcd.table(0)).unwrap_or_default());
     let mut generator = Generator::start(&daemon, is_downstream);
     Box::new(move || {
+        let _kept = &etcd;
         let set_running = |runs, generator: &Generator| {
             [&daemon.process, &generator.process].iter().for_each(|process| process.set_running(runs));
         };

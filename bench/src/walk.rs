@@ -29,7 +29,7 @@ pub(crate) fn cases() -> Vec<Case> {
 }
 
 fn ours() -> Pass {
-    let daemon = Daemon::online(MODEMS, "des56", Sizes::Fixed(64));
+    let daemon = Daemon::online(MODEMS, "des56", Sizes::Fixed(64), "");
     let (mut walks, mut turn) = (MODEM_TABLES.map(|table| Walk::new(daemon.agent, table)), 0);
     // The daemon's worker has the measured core.
     let away = cores::Away::begin();

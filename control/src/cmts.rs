@@ -21,7 +21,7 @@ use crate::domain::Domain;
 use crate::event::Event;
 use crate::filters::Filters;
 use crate::notice::Notice;
-use crate::restart::{Keeper, KeyStateStatus, Run};
+use crate::restart::{Keeper, KeyStateStatus, REFILL, Run};
 use crate::revocation::{self, Fetch, Fetched};
 use crate::services::Services;
 use crate::sharing::Unshared;
@@ -100,7 +100,7 @@ impl Cmts {
         self.services.revocation.poll(&mut self.services.trust, now);
         let busy = self.domains.iter_mut().fold(false, |busy, domain| domain.poll(&mut self.services) | busy);
         // Saved first, so that no modem is given a key that a restart would forget.
-        self.save();
+        self.save_and_refill(REFILL);
         let busy =
             self.domains.iter_mut().fold(busy, |busy, domain| domain.send_backlog(&mut self.services) | busy);
         if now.millis >= self.next_expiry_check {
@@ -401,7 +401,7 @@ impl Cmts {
     pub fn resume(&mut self, folder: &Path, run: Run) -> usize {
         let (keeper, count) = Keeper::resume(&mut self.domains, &mut self.services, folder, run);
         self.keeper = Some(keeper);
-        self.save();
+        self.save_and_refill(REFILL);
         count
     }
 
@@ -421,13 +421,17 @@ impl Cmts {
     }
 
     pub(crate) fn save(&mut self) {
+        self.save_and_refill(0);
+    }
+
+    fn save_and_refill(&mut self, refill: usize) {
         let cas = self.services.trust.take_changes();
         let changes: Vec<_> = self.domains.iter_mut().map(Domain::take_unsaved).collect();
         if let Some(unshared) = &mut self.unshared {
             unshared.note(&mut self.services, &cas, &changes);
         }
         if let Some(keeper) = &mut self.keeper {
-            keeper.save(&self.domains, &self.services, cas, changes);
+            keeper.save(&self.domains, &self.services, cas, changes, refill);
         }
     }
 

@@ -100,26 +100,17 @@ impl Groundwork {
         store.set_boot(engine).map_err(Failure::failed)?;
         let mut own = Self::lay(settings, workers, store, estate.origin)?;
         own.manager.cmts.poll(host::now(own.origin));
-        match own.key_state(engine)? {
-            // The last active node was this machine, whose file is never behind.
-            Some((folder, run))
-                if *freshness == Freshness::Doubtful
-                    && mandate.may_use_own_keys
-                    && restart::is_from_last_run(&folder, &run) =>
-            {
-                own.manager.resume(&folder, run);
-            }
-            key_state => {
-                match own.manager.inherit(&legacy, *freshness, estate.time).map_err(Failure::failed)? {
-                    _ if legacy.is_empty() => tracing::info!("cold start: etcd has no modems of this group"),
-                    count if *freshness == Freshness::Doubtful => tracing::warn!(
-                        "the last node may have gone on without etcd, so {count} modems are taken over without their keys and must authorize again"
-                    ),
-                    count => tracing::info!("warm start: {count} modems are taken over from etcd"),
-                }
-                key_state.into_iter().for_each(|(folder, run)| own.manager.keep_afresh(&folder, run));
-            }
-        }
+        // If the last active node was this machine, its file is never behind.
+        let own_keys = own.key_state(engine)?.filter(|(folder, run)| {
+            *freshness == Freshness::Doubtful
+                && mandate.may_use_own_keys
+                && restart::is_from_last_run(folder, run)
+        });
+        let Some((folder, run)) = own_keys else {
+            let count = own.manager.inherit(&legacy, *freshness, estate.time).map_err(Failure::failed)?;
+            return own.assume(count, mandate);
+        };
+        own.manager.resume(&folder, run);
         own.manager.start_sharing(estate.time);
         Ok(own)
     }
@@ -150,7 +141,18 @@ impl Groundwork {
             .and_then(|()| store.set_boot(&mandate.engine))
             .map_err(Failure::failed)?;
         *self.manager.store() = store;
-        tracing::info!("warm start: {count} modems are taken over from etcd");
+        self.assume(count, mandate)
+    }
+
+    /// Begins to save and share, once `count` modems have come from etcd.
+    fn assume(mut self, count: usize, mandate: &Mandate) -> Result<Self, Failure> {
+        match mandate.freshness {
+            _ if mandate.estate.is_empty() => tracing::info!("cold start: etcd has no modems of this group"),
+            Freshness::Doubtful => tracing::warn!(
+                "the last node may have gone on without etcd, so {count} modems are taken over without their keys and must authorize again"
+            ),
+            _ => tracing::info!("warm start: {count} modems are taken over from etcd"),
+        }
         if let Some((folder, run)) = self.key_state(&mandate.engine)? {
             self.manager.keep_afresh(&folder, run);
         }
@@ -159,7 +161,7 @@ impl Groundwork {
     }
 
     /// Where this run keeps its keys, if anywhere. Any that were kept elsewhere are removed.
-    fn key_state(&mut self, engine: &Engine) -> Result<Option<(PathBuf, Run)>, Failure> {
+    fn key_state(&self, engine: &Engine) -> Result<Option<(PathBuf, Run)>, Failure> {
         let Fixed { state_dir, key_state_dir, .. } = &self.fixed;
         let real = |folder: &Path| folder.canonicalize().ok();
         state_dir

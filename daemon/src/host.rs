@@ -37,6 +37,7 @@ pub fn allowed_cores() -> Vec<usize> {
 }
 
 /// The cores of the workers, and the one that everything else shares.
+#[derive(Clone)]
 pub struct Cores {
     pub workers: Vec<usize>,
     pub control: usize,

@@ -34,10 +34,10 @@ pub fn run(path: &Path) -> Result<(), Failure> {
     let store = open_store(&settings)?;
     let running;
     let mut daemon = if let Some(cluster) = settings.fixed.cluster.clone() {
-        let mut standby = Standby::start(cluster, &settings.fixed, &cores, store)?;
+        let mut standby = Standby::start(cluster, &settings.fixed, cores.clone(), store)?;
         let Some(mandate) = standby.wait(path, &mut settings, [&stop, &hangup])? else { return Ok(()) };
         running = Unchangeable::of(&settings);
-        standby.take_over(mandate, settings, &cores)?
+        standby.take_over(mandate, settings)?
     } else {
         running = Unchangeable::of(&settings);
         let (eal, ports) = ports::start(&settings.fixed, &settings.provisions.config.domains, &cores)?;

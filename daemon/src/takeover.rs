@@ -28,18 +28,18 @@ pub(crate) struct Standby {
     node: Node,
     front: Front,
     store: Store,
-    worker_cores: Vec<usize>,
+    cores: Cores,
     /// Fills the tables for a takeover that looks likely, and counts the modems.
-    head_start: Option<JoinHandle<Result<(Groundwork, usize), Failure>>>,
+    look_ahead: Option<JoinHandle<Result<(Groundwork, usize), Failure>>>,
     /// One that came to nothing, and may still be running.
-    false_start: Option<JoinHandle<()>>,
+    false_alarm: Option<JoinHandle<()>>,
 }
 
 impl Standby {
     pub(crate) fn start(
         cluster: Cluster,
         fixed: &Fixed,
-        cores: &Cores,
+        cores: Cores,
         store: Store,
     ) -> Result<Self, Failure> {
         groundwork::test_kernel(fixed)?;
@@ -50,9 +50,9 @@ impl Standby {
             front: Front::open(fixed, Some(node.board.clone()))?,
             node,
             store,
-            worker_cores: cores.workers.clone(),
-            head_start: None,
-            false_start: None,
+            cores,
+            look_ahead: None,
+            false_alarm: None,
         })
     }
 
@@ -94,33 +94,29 @@ impl Standby {
 
     /// At most one thread does this at a time.
     fn follow_forecast(&mut self, estate: Option<Estate>, settings: &Settings) {
-        if let Some(old) = self.head_start.take() {
-            self.false_start = std::thread::Builder::new().spawn(|| drop(old.join())).ok();
+        if let Some(old) = self.look_ahead.take() {
+            self.false_alarm = std::thread::Builder::new().spawn(|| drop(old.join())).ok();
         }
-        let is_free = self.false_start.as_ref().is_none_or(JoinHandle::is_finished);
+        let is_free = self.false_alarm.as_ref().is_none_or(JoinHandle::is_finished);
         let Some(estate) = estate.filter(|_| is_free) else { return };
-        let (settings, workers, core) = (settings.clone(), self.worker_cores.len(), self.worker_cores[0]);
-        let thread = std::thread::Builder::new().name("head-start".into());
+        let (settings, workers, core) = (settings.clone(), self.cores.workers.len(), self.cores.workers[0]);
+        let thread = std::thread::Builder::new().name("look-ahead".into());
         let lay = move || {
             host::pin(core);
             Groundwork::foresee(settings, workers, &estate)
         };
-        self.head_start = thread.spawn(lay).ok();
+        self.look_ahead = thread.spawn(lay).ok();
     }
 
     /// Opens the ports while another core puts the modems into the tables.
-    pub(crate) fn take_over(
-        self,
-        mandate: Mandate,
-        settings: Settings,
-        cores: &Cores,
-    ) -> Result<Daemon, Failure> {
+    pub(crate) fn take_over(self, mandate: Mandate, settings: Settings) -> Result<Daemon, Failure> {
+        let cores = &self.cores;
         tracing::info!("elected for term {}", mandate.engine.boots);
         let (fixed, domains) = (settings.fixed.clone(), settings.provisions.config.domains.clone());
         let (opened, groundwork) = std::thread::scope(|scope| {
             let laying = scope.spawn(|| {
                 host::pin(cores.workers[0]);
-                match self.head_start.and_then(|thread| thread.join().ok()?.ok()) {
+                match self.look_ahead.and_then(|thread| thread.join().ok()?.ok()) {
                     Some((foreseen, count)) => foreseen.confirm(count, self.store, &mandate),
                     None => Groundwork::inherit(settings, cores.workers.len(), self.store, &mandate),
                 }

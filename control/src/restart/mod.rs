@@ -19,8 +19,8 @@ use crate::services::Services;
 
 const FILE: &str = "keys.db";
 const RETRY: Millis = 10 * SECOND;
-/// While a new file is being filled, this many of each domain's modems go into it in one turn.
-const REFILL: usize = 128;
+/// While a new file is being filled, this many of each domain's modems go into it in one poll.
+pub(crate) const REFILL: usize = 128;
 /// Beside the CAs, whose indices start at 1.
 const UNFINISHED: Place = (0, 0);
 
@@ -203,14 +203,15 @@ impl Keeper {
         self.unfinished = change.and_then(|change| serde_json::to_string(change).ok());
     }
 
-    /// Writes the CAs and each domain's subjects that have changed. If it cannot, the file is destroyed, since it
-    /// might hold a key that has been reset.
+    /// Writes the CAs and each domain's subjects that have changed, and `refill` more if the file is new. If it cannot, the
+    /// file is destroyed, since it might hold a key that has been reset.
     pub(crate) fn save(
         &mut self,
         domains: &[Domain],
         services: &Services,
         mut cas: BTreeSet<u32>,
         mut changes: Vec<BTreeSet<Subject>>,
+        refill: usize,
     ) {
         let now = services.now.millis;
         if self.file.is_none() && now >= self.retry_at {
@@ -219,8 +220,8 @@ impl Keeper {
             cas.extend(services.trust.authorities().keys());
         }
         let Some(file) = &mut self.file else { return };
-        for (changed, refill) in changes.iter_mut().zip(&mut self.refill) {
-            changed.extend(refill.drain(refill.len().saturating_sub(REFILL)..));
+        for (changed, lacking) in changes.iter_mut().zip(&mut self.refill) {
+            changed.extend(lacking.drain(lacking.len().saturating_sub(refill)..));
         }
         let clock = Clock(self.run.origin);
         let cas = cas.into_iter().map(|index| ((0, index.into()), services.trust.record(index)));

@@ -61,7 +61,7 @@ impl<'a> Term<'a> {
             engine_id: head.engine_id.clone(),
             origin: election.origin,
             deadline: election.deadline,
-            backlog: Backlog::new(&election.entries).into(),
+            backlog: Backlog::new(election.packs.clone()).into(),
             standing: Standing::new(presence.settings.hold, head.time, head.promised_until, is_ahead).into(),
             phase: Phase::Starting.into(),
             is_stopping: Cell::default(),
@@ -96,7 +96,7 @@ impl<'a> Term<'a> {
                 );
             }
             match word {
-                Some(Word::Batch(batch)) => self.backlog.borrow_mut().receive(&self.presence.seal, batch),
+                Some(Word::Batch(batch)) => self.backlog.borrow_mut().receive(batch),
                 Some(Word::Serving) => _ = self.phase.replace(Phase::Serving),
                 Some(Word::Close { is_stopping }) => {
                     self.is_stopping.set(is_stopping);
@@ -207,7 +207,7 @@ impl<'a> Term<'a> {
         writer.head.phase =
             if !completes && matches!(phase, Phase::Closed { .. }) { Phase::Serving } else { phase };
         (writer.head.time, writer.head.promised_until, writer.head.digest) = (now, promise, parcel.digest);
-        writer.commit(&parcel.changes).await?;
+        writer.commit(parcel.operations).await?;
         self.standing.borrow_mut().confirm(now, promise > 0);
         if writer.needs_repair {
             self.standing.borrow_mut().fall_ahead();
@@ -222,8 +222,8 @@ impl<'a> Term<'a> {
     async fn begin_repair(&self) -> bool {
         let (Presence { etcd, layout, .. }, mut listed) = (self.presence, Vec::new());
         self.standing.borrow_mut().fall_ahead();
-        let listing = etcd.scan(&layout.entries, GetOptions::new().with_keys_only(), |key| {
-            listed.extend(layout.label_of(key.key()))
+        let listing = etcd.scan(&layout.packs, GetOptions::new().with_keys_only(), |key| {
+            listed.extend(layout.number_of(key.key()))
         });
         if self.backlog.borrow().received == 0 || listing.await.is_err() {
             return false;

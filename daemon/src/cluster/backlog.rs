@@ -1,22 +1,17 @@
-//! The active node's state, and what of it etcd lacks. However long etcd is away, each entry waits only once.
+//! What etcd lacks of the active node's state. However long etcd is away, each entry waits only once.
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, VecDeque};
 
-use sheath_control::sharing::Batch;
+use sheath_control::sharing::{Batch, Entry};
+use zeroize::Zeroizing;
 
-use super::format::Content;
-use super::replica::Entries;
-use super::seal::{Fingerprint, Label, Seal};
-
-/// The most that a transaction takes, within etcd's default limits. Modems leave half, so that it commits sooner.
-pub(super) const MAX_CHANGES: usize = 3600;
-const MAX_BYTES: usize = 1 << 20;
-/// About what a change takes beside its content.
-const OVERHEAD: usize = 140;
+use super::ledger::{Ledger, MAX_BYTES, Operations};
+use super::pack::{Change, PackNumber, Packs};
+use super::seal::{Fingerprint, Seal};
 
 /// The changes of one transaction.
 pub(super) struct Parcel {
-    pub(super) changes: Vec<(Label, Option<Content>)>,
+    pub(super) operations: Operations,
     /// Of the state after them.
     pub(super) digest: Fingerprint,
     /// The last batch that they complete.
@@ -25,87 +20,67 @@ pub(super) struct Parcel {
 
 #[derive(Default)]
 pub(super) struct Backlog {
-    /// Each with whether it is a modem's.
-    wanted: HashMap<Label, (bool, Content)>,
-    /// As it is once every parcel has arrived.
-    stored: HashMap<Label, Fingerprint>,
-    digest: Fingerprint,
+    ledger: Ledger,
+    /// By name. `None` removes an entry.
+    waiting: HashMap<Vec<u8>, Option<Zeroizing<Vec<u8>>>>,
     /// Those that belong together, and then the modems'. Each has the first batch that waits for it.
-    queues: [VecDeque<(u64, Label)>; 2],
-    queued: HashSet<Label>,
-    /// To be written even if they seem to be stored.
-    suspect: HashSet<Label>,
+    queues: [VecDeque<(u64, Vec<u8>)>; 2],
     pub(super) received: u64,
 }
 
 impl Backlog {
-    pub(super) fn new(stored: &Entries) -> Self {
-        let stored: HashMap<_, _> = stored.iter().map(|(&label, entry)| (label, entry.0)).collect();
-        Self { digest: stored.values().fold(0, |digest, own| digest ^ own), stored, ..Self::default() }
+    pub(super) fn new(stored: Packs) -> Self {
+        Self { ledger: Ledger::new(stored), ..Self::default() }
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.queued.is_empty()
+        self.waiting.is_empty() && self.ledger.is_trusted()
     }
 
-    pub(super) fn receive(&mut self, seal: &Seal, batch: Batch) {
-        for entry in batch.entries {
-            let (label, is_modem) = (seal.label(&entry.name), entry.is_modem());
-            match entry.value {
-                Some(value) => self.wanted.insert(label, (is_modem, Content::new(&entry.name, &value))),
-                None => self.wanted.remove(&label),
-            };
-            self.queue(batch.number, label, is_modem);
-        }
+    pub(super) fn receive(&mut self, batch: Batch) {
+        batch.entries.into_iter().for_each(|entry| self.queue(batch.number, entry));
         if self.received == 0 {
-            let gone: Vec<Label> =
-                self.stored.keys().filter(|label| !self.wanted.contains_key(*label)).copied().collect();
-            gone.into_iter().for_each(|label| self.queue(batch.number, label, true));
+            let gone = self.ledger.names().filter(|name| !self.waiting.contains_key(*name));
+            let gone: Vec<_> = gone.map(|name| Entry { name: name.into(), value: None }).collect();
+            gone.into_iter().for_each(|entry| self.queue(batch.number, entry));
         }
         self.received = batch.number;
     }
 
-    /// Has every entry written again, and whatever else of `listed` removed.
-    pub(super) fn rewrite(&mut self, listed: Vec<Label>) {
-        let wanted = self.wanted.iter().map(|(&label, entry)| (label, entry.0));
-        let all: Vec<_> = wanted.chain(listed.into_iter().map(|label| (label, true))).collect();
-        for (label, is_modem) in all {
-            self.suspect.insert(label);
-            self.queue(self.received + 1, label, is_modem);
-        }
+    /// Has everything written again, and whatever else of `listed` removed.
+    pub(super) fn rewrite(&mut self, listed: Vec<PackNumber>) {
+        self.ledger.distrust(listed);
     }
 
     pub(super) fn take(&mut self, seal: &Seal) -> Parcel {
-        let (mut changes, mut bytes, mut looked_at) = (Vec::new(), 0, 0);
+        let (mut entries, mut bytes) = (Vec::new(), 0);
+        // Modems leave half, so that it commits sooner and has room for the ledger's chores.
         for (queue, room) in self.queues.iter_mut().zip([MAX_BYTES, MAX_BYTES / 2]) {
-            while looked_at < MAX_CHANGES
-                && bytes < room
-                && let Some((_, label)) = queue.pop_front()
+            while bytes < room
+                && let Some((_, name)) = queue.pop_front()
             {
-                looked_at += 1;
-                self.queued.remove(&label);
-                let content = self.wanted.get(&label).map(|entry| entry.1.clone());
-                let new = content.as_ref().map(|content| seal.fingerprint(&content.0));
-                let old = match new {
-                    Some(new) => self.stored.insert(label, new),
-                    None => self.stored.remove(&label),
-                };
-                self.digest ^= old.unwrap_or(0) ^ new.unwrap_or(0);
-                if self.suspect.remove(&label) || old != new {
-                    bytes += OVERHEAD + content.as_ref().map_or(0, |content| content.0.len());
-                    changes.push((label, content));
+                let entry = Entry { value: self.waiting.remove(&name).flatten(), name };
+                if self.ledger.value(&entry.name) != change(&entry).value {
+                    bytes += change(&entry).encoded_len();
+                    entries.push(entry);
                 }
             }
         }
+        let operations = self.ledger.write(seal, &entries.iter().map(change).collect::<Vec<_>>());
         let waiting = self.queues.iter().filter_map(|queue| Some(queue.front()?.0 - 1));
-        Parcel { changes, digest: self.digest, completes: waiting.fold(self.received, u64::min) }
+        Parcel { operations, digest: self.ledger.digest, completes: waiting.fold(self.received, u64::min) }
     }
 
-    fn queue(&mut self, batch: u64, label: Label, is_modem: bool) {
-        if self.queued.insert(label) {
-            self.queues[usize::from(is_modem)].push_back((batch, label));
+    fn queue(&mut self, batch: u64, entry: Entry) {
+        let queue = &mut self.queues[usize::from(entry.is_modem())];
+        if self.waiting.insert(entry.name.clone(), entry.value).is_none() {
+            queue.push_back((batch, entry.name));
         }
     }
+}
+
+fn change(entry: &Entry) -> Change<'_> {
+    Change { name: &entry.name, value: entry.value.as_deref().map(Vec::as_slice) }
 }
 
 #[cfg(test)]
@@ -114,9 +89,9 @@ mod tests {
 
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
-    use sheath_control::sharing::Entry;
 
     use super::super::format::{Head, Phase};
+    use super::super::pack;
     use super::super::replica::{Mismatch, Replica};
     use super::*;
 
@@ -136,9 +111,9 @@ mod tests {
         }
     }
 
-    fn deliver(seal: &Seal, replica: &mut Replica, changes: &[(Label, Option<Content>)]) {
-        for (label, content) in changes.iter().cloned() {
-            replica.note(label, content.map(|content| (seal.fingerprint(&content.0), content)));
+    fn deliver(seal: &Seal, replica: &mut Replica, operations: &Operations) {
+        for (number, pack) in operations.clone() {
+            replica.note(number, pack.map(|pack| (seal.fingerprint(number, pack.bytes()), pack)));
         }
     }
 
@@ -148,10 +123,8 @@ mod tests {
     }
 
     fn versions(replica: &Replica) -> BTreeMap<Vec<u8>, u64> {
-        replica
-            .entries
-            .values()
-            .map(|entry| entry.1.parts().unwrap())
+        pack::entries(&replica.packs)
+            .into_iter()
             .map(|(name, value)| (name.into(), value[0].into()))
             .collect()
     }
@@ -170,10 +143,10 @@ mod tests {
                     if is_modem { entry(b'm', name, Some(number)) } else { entry(b's', name % 5, Some(number)) }
                 }).collect();
                 written.extend(entries.iter().map(|entry| (entry.name.clone(), number)));
-                backlog.receive(&seal, Batch { number, entries });
+                backlog.receive(Batch { number, entries });
                 for _ in 0..parcels {
                     let parcel = backlog.take(&seal);
-                    deliver(&seal, &mut replica, &parcel.changes);
+                    deliver(&seal, &mut replica, &parcel.operations);
                     sequence += 1;
                     prop_assert_eq!(replica.accept(&head(sequence, parcel.digest)), Ok(()));
                     let held = versions(&replica);
@@ -188,30 +161,47 @@ mod tests {
     }
 
     #[test]
-    fn a_replayed_or_removed_entry_changes_nothing_and_a_rewrite_mends_it() {
+    fn a_replayed_or_removed_pack_changes_nothing_and_a_rewrite_mends_it() {
         let (seal, mut backlog, mut replica) =
             (Seal::new(&[1; 32], "a"), Backlog::default(), Replica::default());
         let mut parcels = Vec::new();
         for (number, second) in [(1, Some(1)), (2, None)] {
-            backlog.receive(
-                &seal,
-                Batch { number, entries: vec![entry(b'm', 1, Some(number)), entry(b'm', 2, second)] },
-            );
+            backlog.receive(Batch {
+                number,
+                entries: vec![entry(b'm', 1, Some(number)), entry(b'm', 2, second)],
+            });
             let parcel = backlog.take(&seal);
-            deliver(&seal, &mut replica, &parcel.changes);
+            deliver(&seal, &mut replica, &parcel.operations);
             assert_eq!(replica.accept(&head(number, parcel.digest)), Ok(()));
             parcels.push(parcel);
         }
-        let (first, latest) = (&parcels[0].changes, head(3, parcels[1].digest));
-        for forged in [&first[..1], &first[1..], &[(first[0].0, None)]] {
-            deliver(&seal, &mut replica, forged);
-            assert_eq!(replica.accept(&latest), Err(Mismatch::Entries));
+        let (first, latest) = (&parcels[0].operations, head(3, parcels[1].digest));
+        let (old, newest) = (first[&0].clone(), *replica.packs.keys().next_back().unwrap());
+        for forged in [(0, old.clone()), (newest, old.clone()), (newest + 1, old), (newest, None)] {
+            deliver(&seal, &mut replica, &[forged.clone()].into());
+            assert_eq!(replica.accept(&latest), Err(Mismatch::Packs));
             assert_eq!(versions(&replica), [(vec![b'm', 1], 2)].into());
-            backlog.rewrite(forged.iter().map(|change| change.0).collect());
-            deliver(&seal, &mut replica, &backlog.take(&seal).changes);
-            assert_eq!(replica.accept(&latest), Ok(()));
+            backlog.rewrite(vec![forged.0]);
+            assert!(!backlog.is_empty());
+            deliver(&seal, &mut replica, &backlog.take(&seal).operations);
+            assert_eq!((replica.accept(&latest), backlog.is_empty()), (Ok(()), true));
         }
         deliver(&seal, &mut replica, first);
         assert_eq!(replica.accept(&head(1, parcels[0].digest)), Err(Mismatch::Older));
+    }
+
+    #[test]
+    fn a_new_term_writes_only_what_differs_and_removes_what_it_has_not() {
+        let (seal, mut replica) = (Seal::new(&[1; 32], "a"), Replica::default());
+        for (term, names, packs) in [(1, &[1, 2, 3][..], 3), (2, &[1, 3, 4], 2)] {
+            let mut backlog = Backlog::new(replica.packs.clone());
+            let entries = names.iter().map(|&name| entry(b'm', name, Some(1))).collect();
+            backlog.receive(Batch { number: 1, entries });
+            let parcel = backlog.take(&seal);
+            assert_eq!(parcel.operations.values().flatten().count(), packs);
+            deliver(&seal, &mut replica, &parcel.operations);
+            assert_eq!(replica.accept(&head(term, parcel.digest)), Ok(()));
+            assert!(versions(&replica).keys().map(|name| &name[1]).eq(names));
+        }
     }
 }

@@ -19,9 +19,9 @@ use crate::files::plain;
 
 /// For a call that may wait for a disk. A member that hangs is left sooner, when a lease cannot be renewed.
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
-/// More than a page of entries, or the events that etcd sends at once to a watcher that is behind.
+/// More than a page of packs, or the events that etcd sends at once to a watcher that is behind.
 pub(super) const LARGEST_ANSWER: usize = 1 << 30;
-const PAGE: i64 = 2000;
+const PAGE: i64 = 200;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(super) enum Trouble {

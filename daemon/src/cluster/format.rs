@@ -1,14 +1,12 @@
-//! What is in etcd, and where. Any change to these types, or to the records in `sheath-control`, is a new format.
-
-use std::sync::Arc;
+//! What is in etcd, and where. Any change to these types, to a pack, or to the records in `sheath-control`, is a new format.
 
 use serde::{Deserialize, Serialize};
 use sheath_dataplane::Millis;
-use zeroize::Zeroizing;
 
-use super::seal::{Fingerprint, Label};
+use super::pack::PackNumber;
+use super::seal::Fingerprint;
 
-/// One for each group, written in every transaction. It vouches for all the entries together.
+/// One for each group, written in every transaction. It vouches for all the packs together.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Head {
     /// It rises with each takeover, and is also snmpEngineBoots.
@@ -58,7 +56,7 @@ pub(super) struct Member {
     pub(super) version: String,
     /// A standby that could take over with every key, or an active node whose state is all in etcd.
     pub(super) is_current: bool,
-    /// It has found entries that the head does not vouch for.
+    /// It has found packs that the head does not vouch for.
     pub(super) wants_repair: bool,
 }
 
@@ -87,26 +85,11 @@ pub(super) struct Switchover {
     pub(super) successor: String,
 }
 
-/// An entry before it is sealed: the length of its name in two bytes, the name, and the value.
-#[derive(Clone)]
-pub(super) struct Content(pub(super) Arc<Zeroizing<Vec<u8>>>);
-
-impl Content {
-    pub(super) fn new(name: &[u8], value: &[u8]) -> Self {
-        Self(Arc::new([&(name.len() as u16).to_be_bytes(), name, value].concat().into()))
-    }
-
-    pub(super) fn parts(&self) -> Option<(&[u8], &[u8])> {
-        let (len, rest) = self.0.split_first_chunk()?;
-        rest.split_at_checked(u16::from_be_bytes(*len).into())
-    }
-}
-
 /// The etcd keys of one node of one group.
 pub(super) struct Layout {
     pub(super) group: String,
     pub(super) head: String,
-    pub(super) entries: String,
+    pub(super) packs: String,
     /// The prefix of the next three, which go with their writers' leases.
     pub(super) live: String,
     pub(super) leader: String,
@@ -124,7 +107,7 @@ impl Layout {
         Self {
             group: under(""),
             head: under("head"),
-            entries: under("entries/"),
+            packs: under("packs/"),
             live: under("live/"),
             leader: under("live/leader"),
             members: under("live/members/"),
@@ -133,14 +116,13 @@ impl Layout {
         }
     }
 
-    pub(super) fn entry(&self, label: &Label) -> String {
-        self.entries.clone() + &hex::encode(label)
+    pub(super) fn pack(&self, number: PackNumber) -> String {
+        format!("{}{number:016x}", self.packs)
     }
 
-    pub(super) fn label_of(&self, key: &[u8]) -> Option<Label> {
-        let mut label = Label::default();
-        hex::decode_to_slice(key.strip_prefix(self.entries.as_bytes())?, &mut label).ok()?;
-        (self.entry(&label).as_bytes() == key).then_some(label)
+    pub(super) fn number_of(&self, key: &[u8]) -> Option<PackNumber> {
+        let digits = str::from_utf8(key.strip_prefix(self.packs.as_bytes())?).ok()?;
+        PackNumber::from_str_radix(digits, 16).ok().filter(|&number| self.pack(number).as_bytes() == key)
     }
 }
 

@@ -8,6 +8,8 @@ mod board;
 mod duty;
 mod etcd;
 mod format;
+mod ledger;
+mod pack;
 mod presence;
 mod reckoning;
 mod replica;
@@ -24,10 +26,9 @@ use active::Term;
 pub(crate) use board::{Board, Order, Status};
 use board::{Concern, Word};
 pub use duty::Duty;
-use format::Content;
 pub(crate) use format::Role;
+use pack::Packs;
 use presence::Presence;
-use replica::Entries;
 use sheath_control::sharing::Freshness;
 use sheath_dataplane::Millis;
 use sheath_dataplane::worker::Permit;
@@ -54,16 +55,20 @@ pub struct Estate {
     /// The cluster's time at `origin`, from which this run's clock counts.
     pub time: Millis,
     pub(crate) origin: Instant,
-    entries: Vec<Content>,
+    packs: Packs,
 }
 
 impl Estate {
-    fn of(entries: &Entries, (origin, time): (Instant, Millis)) -> Self {
-        Self { time, origin, entries: entries.values().map(|entry| entry.1.clone()).collect() }
+    fn of(packs: &Packs, (origin, time): (Instant, Millis)) -> Self {
+        Self { time, origin, packs: packs.clone() }
     }
 
     pub(crate) fn legacy(&self) -> Vec<(&[u8], &[u8])> {
-        self.entries.iter().filter_map(Content::parts).collect()
+        pack::entries(&self.packs)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.packs.is_empty()
     }
 }
 
@@ -139,8 +144,8 @@ async fn take_part(
     grant: Sender<Result<News, Failure>>,
     mut words: UnboundedReceiver<Word>,
 ) {
-    let foresee = |likely: Option<(&Entries, _)>| {
-        let _ = grant.send(Ok(News::Forecast(likely.map(|(entries, origin)| Estate::of(entries, origin)))));
+    let foresee = |likely: Option<(&Packs, _)>| {
+        let _ = grant.send(Ok(News::Forecast(likely.map(|(packs, origin)| Estate::of(packs, origin)))));
     };
     let election = match Standby::new(presence, last_run, &foresee).run().await {
         Ok(election) => election,
@@ -155,7 +160,7 @@ async fn take_part(
     [Concern::Following, Concern::Contents].into_iter().for_each(|concern| _ = board.report(concern, None));
     let _ = grant.send(Ok(News::Elected(Mandate {
         duty: Duty::new(board.clone(), permit.clone(), presence.seal.beacon(&head.engine_id, head.term)),
-        estate: Estate::of(&election.entries, election.origin),
+        estate: Estate::of(&election.packs, election.origin),
         engine: Engine { id: head.engine_id.clone(), boots: head.term },
         freshness: election.freshness,
         may_use_own_keys: election.may_use_own_keys,

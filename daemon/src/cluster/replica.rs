@@ -2,15 +2,14 @@
 
 use std::collections::HashMap;
 
-use super::format::{Content, Head};
-use super::seal::{Fingerprint, Label};
-
-pub(super) type Entries = HashMap<Label, (Fingerprint, Content)>;
+use super::format::Head;
+use super::pack::{Pack, PackNumber, Packs};
+use super::seal::Fingerprint;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(super) enum Mismatch {
-    #[error("has an entry that was changed, removed or replayed")]
-    Entries,
+    #[error("has a pack that was changed, removed or replayed")]
+    Packs,
     #[error("is older than one that this node has seen")]
     Older,
 }
@@ -18,10 +17,10 @@ pub(super) enum Mismatch {
 #[derive(Default)]
 pub(super) struct Replica {
     /// The last state that was vouched for.
-    pub(super) entries: Entries,
+    pub(super) packs: Packs,
     pub(super) head: Option<Head>,
     /// How etcd differs from that.
-    pending: HashMap<Label, Option<(Fingerprint, Content)>>,
+    pending: HashMap<PackNumber, Option<(Fingerprint, Pack)>>,
     /// Of what etcd has.
     digest: Fingerprint,
 }
@@ -29,17 +28,17 @@ pub(super) struct Replica {
 impl Replica {
     /// Before everything is read again.
     pub(super) fn assume_empty(&mut self) {
-        (self.pending, self.digest) = (self.entries.keys().map(|&label| (label, None)).collect(), 0);
+        (self.pending, self.digest) = (self.packs.keys().map(|&number| (number, None)).collect(), 0);
     }
 
-    /// `None` is an entry that is gone, or does not open.
-    pub(super) fn note(&mut self, label: Label, entry: Option<(Fingerprint, Content)>) {
-        let held = self.entries.get(&label).map(|entry| entry.0);
-        let old = self.pending.remove(&label).map_or(held, |pending| pending.map(|entry| entry.0));
-        let new = entry.as_ref().map(|entry| entry.0);
+    /// `None` is a pack that is gone, or does not open.
+    pub(super) fn note(&mut self, number: PackNumber, pack: Option<(Fingerprint, Pack)>) {
+        let held = self.packs.get(&number).map(|pack| pack.0);
+        let old = self.pending.remove(&number).map_or(held, |pending| pending.map(|pack| pack.0));
+        let new = pack.as_ref().map(|pack| pack.0);
         self.digest ^= old.unwrap_or(0) ^ new.unwrap_or(0);
         if new != held {
-            self.pending.insert(label, entry);
+            self.pending.insert(number, pack);
         }
     }
 
@@ -53,12 +52,12 @@ impl Replica {
             return Err(Mismatch::Older);
         }
         if head.digest != self.digest {
-            return Err(Mismatch::Entries);
+            return Err(Mismatch::Packs);
         }
-        for (label, entry) in std::mem::take(&mut self.pending) {
-            match entry {
-                Some(entry) => self.entries.insert(label, entry),
-                None => self.entries.remove(&label),
+        for (number, pack) in std::mem::take(&mut self.pending) {
+            match pack {
+                Some(pack) => self.packs.insert(number, pack),
+                None => self.packs.remove(&number),
             };
         }
         self.head = Some(head.clone());

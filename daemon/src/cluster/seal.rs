@@ -17,9 +17,7 @@ const TAG_LEN: usize = 16;
 /// Each value has a key of its own, so the nonce can be fixed.
 const NONCE: [u8; 12] = [0; 12];
 
-/// What stands for an entry's name in etcd, which must not learn a modem's address.
-pub(super) type Label = [u8; 16];
-/// Of one entry. Those of all entries, combined by exclusive or, are the digest of a state.
+/// Of one pack in its place. Those of all packs, combined by exclusive or, are the digest of a state.
 pub(super) type Fingerprint = u128;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -36,9 +34,8 @@ pub(super) enum Unsealable {
 enum Purpose {
     KeyId = 1,
     ValueKey = 2,
-    Label = 3,
-    Fingerprint = 4,
-    Beacon = 5,
+    Fingerprint = 3,
+    Beacon = 4,
 }
 
 pub(super) struct Seal {
@@ -60,7 +57,7 @@ impl Seal {
     pub(super) fn seal(&self, place: &[u8], plain: &[u8]) -> Vec<u8> {
         let salt: [u8; SALT_LEN] = rand::random();
         let (header, mut tag) = ([&MAGIC[..], &[VERSION], &self.key_id, &salt].concat(), [0; TAG_LEN]);
-        let key = Zeroizing::new(self.derive::<32>(Purpose::ValueKey, &salt));
+        let key = Zeroizing::new(self.derive::<32>(Purpose::ValueKey, &[&salt]));
         let bound = [&header, place].concat();
         let body = encrypt_aead(Cipher::aes_256_gcm(), &*key, Some(&NONCE), &bound, plain, &mut tag);
         [&header[..], &body.expect("the key and the nonce have the right lengths"), &tag].concat()
@@ -78,7 +75,7 @@ impl Seal {
         if *key_id != self.key_id {
             return Err(Unsealable::WrongKey);
         }
-        let key = Zeroizing::new(self.derive::<32>(Purpose::ValueKey, salt));
+        let key = Zeroizing::new(self.derive::<32>(Purpose::ValueKey, &[salt]));
         let bound = [&sealed[..HEADER_LEN], place].concat();
         let plain = decrypt_aead(Cipher::aes_256_gcm(), &*key, Some(&NONCE), &bound, body, tag);
         plain.map(Zeroizing::new).map_err(|_| Unsealable::Damaged)
@@ -97,25 +94,22 @@ impl Seal {
         postcard::from_bytes(&self.open(place, sealed)?).map_err(|_| Unsealable::Damaged)
     }
 
-    pub(super) fn label(&self, name: &[u8]) -> Label {
-        self.derive(Purpose::Label, name)
-    }
-
-    pub(super) fn fingerprint(&self, content: &[u8]) -> Fingerprint {
-        Fingerprint::from_be_bytes(self.derive(Purpose::Fingerprint, content))
+    pub(super) fn fingerprint(&self, number: u64, pack: &[u8]) -> Fingerprint {
+        Fingerprint::from_be_bytes(self.derive(Purpose::Fingerprint, &[&number.to_be_bytes(), pack]))
     }
 
     /// The engine's ID sets a group apart from an earlier one with its name and key.
     pub(super) fn beacon(&self, engine_id: &[u8], term: u32) -> Beacon {
-        Beacon { term, proof: self.derive(Purpose::Beacon, &[&term.to_be_bytes(), engine_id].concat()) }
+        Beacon { term, proof: self.derive(Purpose::Beacon, &[&term.to_be_bytes(), engine_id]) }
     }
 
     pub(super) fn is_genuine(&self, engine_id: &[u8], beacon: Beacon) -> bool {
         openssl::memcmp::eq(&self.beacon(engine_id, beacon.term).proof, &beacon.proof)
     }
 
-    fn derive<const N: usize>(&self, purpose: Purpose, input: &[u8]) -> [u8; N] {
-        let output = self.keyed.clone().chain_update([purpose as u8]).chain_update(input).finalize();
+    fn derive<const N: usize>(&self, purpose: Purpose, parts: &[&[u8]]) -> [u8; N] {
+        let start = self.keyed.clone().chain_update([purpose as u8]);
+        let output = parts.iter().fold(start, Mac::chain_update).finalize();
         std::array::from_fn(|place| output.as_bytes()[place])
     }
 }
@@ -151,8 +145,7 @@ mod tests {
         ))
         .unwrap();
         assert_eq!(**seal.open(b"here", &sealed).unwrap(), *b"a traffic key");
-        assert_eq!(hex::encode(seal.label(b"name")), "fb2d4496e5725e597cc537912589d66c");
-        assert_eq!(seal.fingerprint(b"content"), 0xb445842550d29ee62dd80e17a7e3a1e2);
-        assert_eq!(hex::encode(seal.beacon(b"id", 3).proof), "42c6d88d891edeb9a9f0c1a0664c421d");
+        assert_eq!(seal.fingerprint(5, b"content"), 0x9a7e38da56d6afd987500b900bb41ba0);
+        assert_eq!(hex::encode(seal.beacon(b"id", 3).proof), "192a976dbf0f7693ff3aff1e0e44752a");
     }
 }

@@ -12,10 +12,11 @@ use tokio::time::sleep;
 
 use super::board::Concern;
 use super::etcd::{self, Trouble};
-use super::format::{Content, Head, Phase, Stopwatch};
+use super::format::{Head, Phase, Stopwatch};
+use super::pack::{Pack, Packs};
 use super::presence::Presence;
 use super::reckoning::Reckoning;
-use super::replica::{Entries, Mismatch, Replica};
+use super::replica::{Mismatch, Replica};
 use super::seal::Unsealable;
 
 const RETRY: Duration = Duration::from_millis(100);
@@ -30,7 +31,7 @@ const DAWN: Millis = 1 << 40;
 const SUSPICION: Millis = 600;
 
 /// A state, with an instant and the cluster's time then.
-pub(super) type Foresight<'a> = &'a dyn Fn(Option<(&Entries, (Instant, Millis))>);
+pub(super) type Foresight<'a> = &'a dyn Fn(Option<(&Packs, (Instant, Millis))>);
 
 /// What a node has when it has been elected.
 pub(super) struct Election {
@@ -38,7 +39,7 @@ pub(super) struct Election {
     pub(super) head_revision: i64,
     /// An instant, and the cluster's time then. The run's own clock counts from it.
     pub(super) origin: (Instant, Millis),
-    pub(super) entries: Entries,
+    pub(super) packs: Packs,
     pub(super) freshness: Freshness,
     /// By then it must be heard, or the last node may have gone on without etcd.
     pub(super) deadline: Millis,
@@ -46,7 +47,7 @@ pub(super) struct Election {
     pub(super) may_use_own_keys: bool,
     /// This node's own store is newer than the cluster's.
     pub(super) keeps_own_settings: bool,
-    /// etcd does not have what `entries` says.
+    /// etcd does not have what `packs` says.
     pub(super) needs_repair: bool,
     /// The last node's.
     pub(super) old_stopwatch: Option<Stopwatch>,
@@ -125,7 +126,7 @@ impl<'a> Standby<'a> {
             (etcd::found_keys(&response), response.header().map_or(0, |own| own.revision()));
         self.replica.assume_empty();
         let options = GetOptions::new().with_revision(revision);
-        etcd.scan(&layout.entries, options, |entry| self.note_entry(entry, true)).await?;
+        etcd.scan(&layout.packs, options, |pack| self.note_pack(pack, true)).await?;
         self.note_head(head.as_ref());
         (self.revision, self.leaderless_since) = (Some(revision), leader.is_none().then(Instant::now));
         Ok(())
@@ -186,22 +187,22 @@ impl<'a> Standby<'a> {
             } else if key.key() == layout.leader.as_bytes() {
                 self.leaderless_since = (!is_put).then(Instant::now);
             } else {
-                self.note_entry(key, is_put);
+                self.note_pack(key, is_put);
             }
         }
         // A node's own changes always come with a head, so what is left is somebody else's.
         if self.is_vouched_for && self.replica.has_pending() {
             self.is_vouched_for = false;
-            self.presence.board.report(Concern::Contents, Some(self.complaint(&Mismatch::Entries)));
+            self.presence.board.report(Concern::Contents, Some(self.complaint(&Mismatch::Packs)));
         }
         Ok(())
     }
 
-    fn note_entry(&mut self, key: &KeyValue, is_put: bool) {
+    fn note_pack(&mut self, key: &KeyValue, is_put: bool) {
         let Presence { layout, seal, .. } = self.presence;
-        let Some(label) = layout.label_of(key.key()) else { return };
-        let plain = is_put.then(|| seal.open(key.key(), key.value()).ok()).flatten();
-        self.replica.note(label, plain.map(|plain| (seal.fingerprint(&plain), Content(plain.into()))));
+        let Some(number) = layout.number_of(key.key()) else { return };
+        let pack = is_put.then(|| Pack::parse(seal.open(key.key(), key.value()).ok()?)).flatten();
+        self.replica.note(number, pack.map(|pack| (seal.fingerprint(number, pack.bytes()), pack)));
     }
 
     fn note_head(&mut self, key: Option<&KeyValue>) {
@@ -267,7 +268,7 @@ impl<'a> Standby<'a> {
         if let Some(now) = now.filter(|_| self.foreseen.is_none() && !self.is_busy()) {
             let origin = (Instant::now(), now);
             self.foreseen = Some((self.head_revision, origin));
-            (self.foresee)(Some((&self.replica.entries, origin)));
+            (self.foresee)(Some((&self.replica.packs, origin)));
         }
     }
 
@@ -351,7 +352,7 @@ impl<'a> Standby<'a> {
             keeps_own_settings: self.replica.head.is_none() || self.has_newer_store(),
             needs_repair: !self.is_vouched_for,
             old_stopwatch: self.replica.head.as_ref().and_then(|head| head.stopwatch),
-            entries: std::mem::take(&mut self.replica.entries),
+            packs: std::mem::take(&mut self.replica.packs),
         }))
     }
 

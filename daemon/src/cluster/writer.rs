@@ -5,17 +5,15 @@ use std::time::Duration;
 use etcd_client::{Compare, CompareOp, KeyValue, Txn, TxnOp, TxnResponse};
 use tokio::time::sleep;
 
-use super::backlog::MAX_CHANGES;
 use super::board::Concern;
 use super::etcd::{self, Trouble};
-use super::format::{Content, Head, Phase, Stopwatch};
+use super::format::{Head, Phase, Stopwatch};
+use super::ledger::Operations;
 use super::presence::Presence;
-use super::seal::{Label, Unsealable};
+use super::seal::Unsealable;
 use super::standby::Election;
 
 const RETRY: Duration = Duration::from_millis(100);
-/// etcd allows 128 operations, counting one inner transaction and the one around it.
-const INNER: usize = MAX_CHANGES.isqrt();
 
 /// Why the node must fall silent.
 pub(super) struct Replaced(pub(super) String);
@@ -45,19 +43,16 @@ impl<'a> Writer<'a> {
         Self { presence, head, head_revision, raft_term: 0, old_stopwatch, needs_repair }
     }
 
-    /// Writes the changes and the head together. A closed head also gives up the leadership.
-    pub(super) async fn commit(&mut self, changes: &[(Label, Option<Content>)]) -> Result<(), Replaced> {
+    /// Writes the packs and the head together. A closed head also gives up the leadership.
+    pub(super) async fn commit(&mut self, packs: Operations) -> Result<(), Replaced> {
         let Presence { layout, seal, board, .. } = self.presence;
-        let change = |(label, content): &(Label, Option<Content>)| {
-            let key = layout.entry(label);
-            match content {
-                Some(content) => TxnOp::put(key.as_str(), seal.seal(key.as_bytes(), &content.0), None),
+        let packs = packs.into_iter().map(|(number, pack)| (layout.pack(number), pack));
+        let mut operations: Vec<TxnOp> = packs
+            .map(|(key, pack)| match pack {
+                Some(pack) => TxnOp::put(key.as_str(), seal.seal(key.as_bytes(), pack.bytes()), None),
                 None => TxnOp::delete(key, None),
-            }
-        };
-        let inner =
-            |chunk: &[_]| TxnOp::txn(Txn::new().and_then(chunk.iter().map(change).collect::<Vec<_>>()));
-        let mut operations: Vec<TxnOp> = changes.chunks(INNER).map(inner).collect();
+            })
+            .collect();
         self.head.sequence += 1;
         let sealed = seal.seal_value(&layout.head, &self.head);
         operations.push(TxnOp::put(layout.head.as_str(), sealed.clone(), None));

@@ -7,7 +7,7 @@ use dpdk::Mbuf;
 use sheath_wire::takeover::station_notice;
 
 use super::{Running, Work, Worker, millis_since};
-use crate::pipeline::Output;
+use crate::pipeline::{Output, overhear};
 use crate::tables::View;
 use crate::{DropReason, Millis};
 
@@ -22,7 +22,7 @@ pub struct Permit {
 }
 
 impl Permit {
-    /// Before `from`, only ARP, neighbour discovery and beacons go out.
+    /// Before `from`, only ARP, neighbour discovery and beacons pass.
     pub fn begin_at(&self, from: Millis) {
         self.from.store(from, Relaxed);
     }
@@ -66,13 +66,15 @@ impl Worker {
 }
 
 impl Running {
-    /// Drops everything but beacons.
+    /// Drops everything but beacons. If it `resolves`, the next hop is found meanwhile.
     fn listen(&mut self, view: &View<'_>, packets: &mut Vec<Mbuf>, resolves: bool) {
         let counters = view.counters(self.direction);
         counters.polls.add(1);
         self.input.receive(view, counters, packets);
         match &mut self.work {
-            Work::Upstream(..) => packets.retain(|packet| !view.hear_beacon(packet.bytes())),
+            Work::Upstream(..) => packets.retain(|packet| {
+                !(view.hear_beacon(packet.bytes()) || resolves && overhear(view, packet.bytes()))
+            }),
             Work::Downstream(_, from_mac) => {
                 if let Some(port) = from_mac.as_mut().filter(|_| packets.is_empty()) {
                     port.receive(view, counters, packets);

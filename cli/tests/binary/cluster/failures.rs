@@ -74,12 +74,7 @@ impl Rig {
                 self.connect(active, false);
                 self.await_successor(active);
                 self.nodes[active].await_role("standby");
-                assert!(
-                    self.nodes[active]
-                        .place
-                        .read("daemon.log")
-                        .contains("the cable port has heard the node of term")
-                );
+                assert!(self.nodes[active].times_logged("the cable port has heard the node of term") > 0);
                 self.connect(active, true);
             }
             Freeze | FreezeAndCutOff => {
@@ -192,7 +187,7 @@ fn endure(mut rig: Rig, failures: &[Failure], rng: &mut SmallRng, keys_last: boo
             }
         }
     });
-    assert!(rig.nodes.iter().all(|node| !node.place.read("daemon.log").contains("without their keys")));
+    assert!(rig.nodes.iter().all(|node| node.times_logged("without their keys") == 0));
     rig.finish()
 }
 

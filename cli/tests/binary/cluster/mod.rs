@@ -1,5 +1,6 @@
 //! Standby nodes, with a real etcd, learning switches and checked traffic.
 
 mod failures;
+mod interruptions;
 mod rig;
 mod state;

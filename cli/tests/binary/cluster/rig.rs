@@ -218,6 +218,10 @@ impl Node {
         eventually(&format!("it says {words:?}"), || self.status()["faults"].to_string().contains(words));
     }
 
+    pub(super) fn times_logged(&self, words: &str) -> usize {
+        self.place.read("daemon.log").matches(words).count()
+    }
+
     pub(super) fn domain(&self) -> Value {
         self.place.show("runtime")["domains"][0].take()
     }

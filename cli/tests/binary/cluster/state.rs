@@ -9,11 +9,7 @@ use crate::monitoring::get;
 use crate::support::*;
 
 const HEAD: &str = "sheath/groups/a/head";
-const ENTRIES: &str = "sheath/groups/a/entries/";
-
-fn count(node: &Node, words: &str) -> usize {
-    node.place.read("daemon.log").matches(words).count()
-}
+const PACKS: &str = "sheath/groups/a/packs/";
 
 #[test]
 fn a_wrong_table_is_named() {
@@ -90,23 +86,25 @@ fn roles_show_and_nothing_wrong_in_etcd_is_used() {
     }
 
     // The node's own file has the keys unsealed. A random run of bytes from it must not be in etcd.
-    let (file, old) = (std::fs::read(active.path("state/keys.db")).unwrap(), rig.dump(ENTRIES));
+    let (file, old) = (std::fs::read(active.path("state/keys.db")).unwrap(), rig.dump(PACKS));
     let runs: std::collections::HashSet<&[u8]> = file.windows(7).collect();
     assert!(
-        old.len() > MODEMS
-            && old
-                .iter()
-                .all(|(key, value)| !key.contains("02cb0000")
-                    && !value.windows(7).any(|run| runs.contains(run)))
+        old.iter().map(|(_, value)| value.len()).sum::<usize>() > MODEMS * 1000,
+        "it has the certificates"
     );
+    assert!(old.iter().all(|(_, value)| !value.windows(7).any(|run| runs.contains(run))));
     assert!(old.iter().all(|(_, value)| !value.windows(6).any(|run| run == b"Secret")));
 
-    active.run("sheath sa rekey 1").ok();
-    let (keys, new) = (rig.nodes[0].keys(), rig.dump(ENTRIES));
-    let (key, value) = old.iter().find(|entry| !new.contains(entry)).unwrap();
-    rig.put(key, value).ok();
-    eventually("the replay is seen and mended", || count(&rig.nodes[1], "whole again") > 0);
-    assert!(count(&rig.nodes[1], "has an entry that was changed, removed or replayed") > 0);
+    // The second rekey outdates the pack of the first, which is then played back in the place of the second.
+    let [replayed, newest] = [(); 2].map(|()| {
+        active.run("sheath sa rekey 1").ok();
+        rig.dump(PACKS).pop().unwrap()
+    });
+    let keys = rig.nodes[0].keys();
+    rig.etcdctl(&format!("del {}", newest.0)).ok();
+    rig.put(&replayed.0, &replayed.1).ok();
+    eventually("the replay is seen and mended", || rig.nodes[1].times_logged("whole again") > 0);
+    assert!(rig.nodes[1].times_logged("has a pack that was changed, removed or replayed") > 0);
     rig.settle();
 
     rig.connect(1, false);
@@ -114,7 +112,7 @@ fn roles_show_and_nothing_wrong_in_etcd_is_used() {
     let revision = rig.etcdctl("put x y -w json").json()["header"]["revision"].take();
     rig.etcdctl(&format!("compact {revision}")).ok();
     rig.connect(1, true);
-    eventually("the compaction is named", || count(&rig.nodes[1], "etcd has compacted") > 0);
+    eventually("the compaction is named", || rig.nodes[1].times_logged("etcd has compacted") > 0);
     rig.settle();
 
     assert_eq!(standby.run("sheath cluster switchover").ok(), "n1 is active\n");
@@ -135,7 +133,7 @@ fn a_key_that_was_reset_without_etcd_does_not_come_back() {
     rig.nodes[0].daemon = None;
     rig.start_member(0);
     assert_eq!((rig.settle(), rig.nodes[1].location()), (1, "kept".into()));
-    assert_eq!(count(&rig.nodes[1], "6 modems are taken over without their keys"), 1);
+    assert_eq!(rig.nodes[1].times_logged("6 modems are taken over without their keys"), 1);
     eventually("each has authorized again", || rig.nodes[1].keys().len() == MODEMS);
     let messages = rig.nodes[1].domain()["messages"].take();
     assert!(
@@ -203,10 +201,10 @@ fn a_node_that_starts_late_uses_only_what_it_can_be_sure_of() {
     hand_on(&mut rig, (0, "KILL"), 0, 1);
     hand_on(&mut rig, (1, "TERM"), 9, 0);
 
-    // Two entries have changed places, and no node is left that knows better.
+    // Two packs have changed places, and no node is left that knows better.
     rig.nodes[0].daemon.take().unwrap().signal("TERM").ok();
-    let (entries, head) = (rig.dump(ENTRIES), rig.dump(HEAD));
-    [(0, 1), (1, 0)].iter().for_each(|&(to, from)| _ = rig.put(&entries[to].0, &entries[from].1).ok());
+    let (packs, head) = (rig.dump(PACKS), rig.dump(HEAD));
+    [(0, 1), (1, 0)].iter().for_each(|&(to, from)| _ = rig.put(&packs[to].0, &packs[from].1).ok());
     assert!(rig.nodes[1].start().starts_with("standby"));
     rig.nodes[1].await_fault("changed, removed or replayed");
     assert_eq!(rig.dump(HEAD), head);
