@@ -114,6 +114,7 @@ fn configuration(folder: &Path) -> String {
     let rules: String = (1..=16).map(rule).collect();
     format!(
         r#"state_dir = "state"
+control_socket = "sheath.sock"
 dpdk = {{ eal_args = ["--no-huge", "-m", "256", "--no-shconf"], worker_cores = [{worker}] }}
 privacy = {{ root_certs = ["root.pem"], admission_rate = 100000 }}
 snmp = {{ listen = ["127.0.0.1:0"], community = [{{ name = "{COMMUNITY}" }}] }}

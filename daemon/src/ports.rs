@@ -93,6 +93,19 @@ pub fn plan<'a>(devices: &'a [Devices], domains: &[DomainConfig]) -> Vec<Plan<'a
     plans
 }
 
+/// The part of [`start`] that can be done beforehand, since it touches no device.
+pub(crate) fn prepare(fixed: &Fixed, domains: &[DomainConfig]) {
+    if fixed.eal_args.iter().any(|argument| argument == "--no-huge") {
+        let plans = plan(&fixed.devices, domains);
+        dpdk::reserve_buffers(&plans.iter().map(|plan| (plan.device, &plan.request)).collect::<Vec<_>>());
+    }
+}
+
+/// Undoes [`prepare`].
+pub(crate) fn abandon() {
+    dpdk::reserve_buffers(&[]);
+}
+
 /// Starts DPDK, and opens every domain's ports.
 pub(crate) fn start(
     fixed: &Fixed,

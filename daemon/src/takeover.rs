@@ -92,18 +92,27 @@ impl Standby {
         Ok(None)
     }
 
-    /// At most one thread does this at a time.
+    /// At most one look-ahead runs at a time.
     fn follow_forecast(&mut self, estate: Option<Estate>, settings: &Settings) {
         if let Some(old) = self.look_ahead.take() {
-            self.false_alarm = std::thread::Builder::new().spawn(|| drop(old.join())).ok();
+            let clear_away = || {
+                drop(old.join());
+                ports::abandon();
+            };
+            self.false_alarm = std::thread::Builder::new().spawn(clear_away).ok();
         }
         let is_free = self.false_alarm.as_ref().is_none_or(JoinHandle::is_finished);
         let Some(estate) = estate.filter(|_| is_free) else { return };
         let (settings, workers, core) = (settings.clone(), self.cores.workers.len(), self.cores.workers[0]);
         let thread = std::thread::Builder::new().name("look-ahead".into());
         let lay = move || {
-            host::pin(core);
-            Groundwork::foresee(settings, workers, &estate)
+            let (fixed, domains) = (settings.fixed.clone(), settings.provisions.config.domains.clone());
+            std::thread::scope(|scope| {
+                // This one stays on the control core.
+                let _ = std::thread::Builder::new().spawn_scoped(scope, || ports::prepare(&fixed, &domains));
+                host::pin(core);
+                Groundwork::foresee(settings, workers, &estate)
+            })
         };
         self.look_ahead = thread.spawn(lay).ok();
     }

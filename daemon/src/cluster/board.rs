@@ -184,7 +184,9 @@ impl Board {
                 |node: &&NodeStatus| node.node == successor.node && node.role == Role::Active;
             state.successor.clone().or_else(|| Some(state.nodes.iter().find(has_taken_over)?.node.clone()))
         };
-        let mut state = self.wait(PATIENCE, |state| active(state).is_some());
+        // A node that falls silent is about to start again, and could not answer later.
+        let mut state = self
+            .wait(PATIENCE, |state| active(state).is_some() || matches!(state.order, Order::FallSilent(_)));
         state.wish = None;
         active(&state).ok_or_else(|| format!("{} has not taken over. See its log", successor.node))
     }

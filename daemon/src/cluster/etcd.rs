@@ -5,15 +5,11 @@ use std::error::Error as _;
 use std::time::Duration;
 
 use etcd_client::{
-    Client, ConnectOptions, Error, GetOptions, KeyValue, OpenSslClientConfig, Txn, TxnOpResponse, TxnResponse,
+    Channel, Client, ConnectOptions, Error, GetOptions, KeyValue, Txn, TxnOpResponse, TxnResponse,
 };
-use openssl::error::ErrorStack;
-use openssl::pkey::PKey;
-use openssl::ssl::SslConnectorBuilder;
-use openssl::x509::X509;
-use openssl::x509::store::X509StoreBuilder;
 use tokio::sync::watch;
 
+use super::channel;
 use crate::config::Cluster;
 use crate::files::plain;
 
@@ -134,9 +130,10 @@ impl Etcd {
         if let Some(client) = self.clients[member].borrow().clone() {
             return Ok(client);
         }
-        let tls = OpenSslClientConfig::default().manually(|builder| configure_tls(builder, &self.settings));
-        let options = ConnectOptions::new().with_require_leader(true).with_openssl_tls(tls);
-        let client = Client::connect([&self.settings.endpoints[member]], Some(options)).await?;
+        let channel = channel::open(&self.settings.endpoints[member], &self.settings)
+            .map_err(|cause| Error::IoError(std::io::Error::other(cause)))?;
+        let options = ConnectOptions::new().with_require_leader(true);
+        let client = Client::from_channel(Channel::Tonic(channel), Some(options)).await?;
         Ok(self.clients[member].borrow_mut().get_or_insert(client).clone())
     }
 }
@@ -156,18 +153,4 @@ pub(super) fn found_keys<const N: usize>(response: &TxnResponse) -> [Option<KeyV
 /// 0 for a key that is absent, as etcd compares it.
 pub(super) fn revision_of(key: Option<&KeyValue>) -> i64 {
     key.map_or(0, KeyValue::mod_revision)
-}
-
-/// Only the configured CA is trusted, and not the system's.
-fn configure_tls(builder: &mut SslConnectorBuilder, settings: &Cluster) -> Result<(), ErrorStack> {
-    let mut trusted = X509StoreBuilder::new()?;
-    for ca in settings.ca.as_deref().map(X509::stack_from_pem).transpose()?.into_iter().flatten() {
-        trusted.add_cert(ca)?;
-    }
-    builder.set_cert_store(trusted.build());
-    let Some((chain, key)) = &settings.identity else { return Ok(()) };
-    let mut chain = X509::stack_from_pem(chain)?.into_iter();
-    chain.next().map(|own| builder.set_certificate(&own)).transpose()?;
-    chain.try_for_each(|issuer| builder.add_extra_chain_cert(issuer))?;
-    builder.set_private_key(&*PKey::private_key_from_pem(key)?)
 }

@@ -5,6 +5,7 @@
 mod active;
 mod backlog;
 mod board;
+mod channel;
 mod duty;
 mod etcd;
 mod format;

@@ -27,6 +27,7 @@ use std::ffi::{CStr, CString};
 pub use condition::{Condition, Losses, Outage};
 pub use device::Device;
 pub use eal::{Eal, Lcore};
+pub use heap::reserve_buffers;
 pub use mbuf::{Mbuf, Pool};
 pub use monitor::Monitor;
 pub use port::{Port, Queues};
