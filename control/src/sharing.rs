@@ -18,6 +18,10 @@ const SCRATCH: usize = 2 << 20;
 const SETTING: u8 = b's';
 const MODEM: u8 = b'm';
 const OTHER_RECORD: u8 = b'r';
+/// Of the name of a modem's record: the kind, the domain and the address.
+const MODEM_NAME_LEN: usize = 11;
+/// After that name. A certificate is most of a record and seldom changes, so it is an entry of its own.
+const CERTIFICATE: u8 = b'c';
 
 /// Its name and its encoding are part of the cluster's format.
 pub struct Entry {
@@ -31,9 +35,14 @@ impl Entry {
         Self { name: [&[SETTING], name].concat(), value: value.map(Zeroizing::new) }
     }
 
-    /// A modem's entry stands alone. The others belong together, and must be stored no later than it.
+    /// A modem's entries stand alone. The others belong together, and must be stored no later than they.
     pub fn is_modem(&self) -> bool {
         self.name.first() == Some(&MODEM)
+    }
+
+    /// The same for all entries of one modem, which must be stored at once.
+    pub fn owner(&self) -> &[u8] {
+        self.name.get(..MODEM_NAME_LEN).filter(|_| self.is_modem()).unwrap_or(&self.name)
     }
 }
 
@@ -54,7 +63,18 @@ pub(crate) fn records<'a>(legacy: &Legacy<'a>) -> Result<Vec<Record<'a>>, Fault>
     let mut entries: Vec<_> = legacy.iter().filter(|(name, _)| name.first() != Some(&SETTING)).collect();
     // Ordered tables are filled faster in order.
     entries.sort_unstable_by_key(|(name, _)| *name);
-    entries.into_iter().map(|(_, value)| Ok(postcard::from_bytes(value)?)).collect()
+    let mut records = Vec::new();
+    for &(name, value) in entries {
+        match (name, records.last_mut()) {
+            (&[MODEM, .., CERTIFICATE], Some(Record::PlacedModem { modem, .. }))
+                if name.len() > MODEM_NAME_LEN && name[..MODEM_NAME_LEN].ends_with(&modem.mac) =>
+            {
+                modem.certificate = Some(value)
+            }
+            _ => records.push(postcard::from_bytes(value)?),
+        }
+    }
+    Ok(records)
 }
 
 /// What has been saved, and is in no batch yet.
@@ -89,6 +109,10 @@ impl Unshared {
         self.subjects.iter_mut().zip(subjects).for_each(|(all, changed)| all.extend(changed));
     }
 
+    pub(crate) fn len(&self) -> usize {
+        self.cas.len() + self.subjects.iter().map(BTreeSet::len).sum::<usize>()
+    }
+
     pub(crate) fn take(&mut self, domains: &[Domain], services: &Services) -> Vec<Entry> {
         let Self { clock, cas, subjects, scratch } = self;
         let cas = std::mem::take(cas).into_iter();
@@ -105,9 +129,20 @@ impl Unshared {
                 (name, domain.record(subject, clock))
             })
         });
-        cas.chain(rest)
-            .map(|(name, record)| Entry { name, value: record.and_then(|record| encode(&record, scratch)) })
-            .collect()
+        let mut entries = Vec::new();
+        for (name, mut record) in cas.chain(rest) {
+            let certificate = match &mut record {
+                Some(Record::PlacedModem { modem, .. }) => modem.certificate.take(),
+                _ => None,
+            };
+            let entry = Entry { name, value: record.and_then(|record| encode(&record, scratch)) };
+            let certificate = entry.is_modem().then(|| Entry {
+                name: [&entry.name[..], &[CERTIFICATE]].concat(),
+                value: entry.value.as_ref().and(certificate).map(|der| der.to_vec().into()),
+            });
+            entries.extend([entry].into_iter().chain(certificate));
+        }
+        entries
     }
 }
 

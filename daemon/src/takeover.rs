@@ -43,6 +43,8 @@ impl Standby {
         store: Store,
     ) -> Result<Self, Failure> {
         groundwork::test_kernel(fixed)?;
+        // The tables are filled on a thread of their own.
+        dpdk::map_heaps_whole();
         // Its threads must stay off the workers' cores, which may be in use for another group.
         host::pin(cores.control);
         let node = Node::join(cluster, store.last_boot().map_err(Failure::failed)?)?;
@@ -98,6 +100,7 @@ impl Standby {
             let clear_away = || {
                 drop(old.join());
                 ports::abandon();
+                dpdk::trim_heaps();
             };
             self.false_alarm = std::thread::Builder::new().spawn(clear_away).ok();
         }

@@ -57,6 +57,12 @@ impl Manager {
         self.cmts.services.progress.ticket()
     }
 
+    /// How many records have changed since the last batch. `None` if there is nothing for the next.
+    pub fn unshared(&mut self) -> Option<usize> {
+        self.ticket();
+        self.cmts.unshared.as_ref().filter(|_| self.cmts.services.progress.has_more).map(Unshared::len)
+    }
+
     pub fn take_batch(&mut self) -> Option<Batch> {
         let (number, cmts) = (self.ticket(), &mut self.cmts);
         let unshared = cmts.unshared.as_mut().filter(|_| cmts.services.progress.has_more)?;

@@ -3,7 +3,6 @@
 use std::collections::{HashMap, VecDeque};
 
 use sheath_control::sharing::{Batch, Entry};
-use zeroize::Zeroizing;
 
 use super::ledger::{Ledger, MAX_BYTES, Operations};
 use super::pack::{Change, PackNumber, Packs};
@@ -21,9 +20,9 @@ pub(super) struct Parcel {
 #[derive(Default)]
 pub(super) struct Backlog {
     ledger: Ledger,
-    /// By name. `None` removes an entry.
-    waiting: HashMap<Vec<u8>, Option<Zeroizing<Vec<u8>>>>,
-    /// Those that belong together, and then the modems'. Each has the first batch that waits for it.
+    /// By owner.
+    waiting: HashMap<Vec<u8>, Vec<Entry>>,
+    /// The owners of those that belong together, and then the modems. Each has the first batch that waits for it.
     queues: [VecDeque<(u64, Vec<u8>)>; 2],
     pub(super) received: u64,
 }
@@ -38,12 +37,11 @@ impl Backlog {
     }
 
     pub(super) fn receive(&mut self, batch: Batch) {
-        batch.entries.into_iter().for_each(|entry| self.queue(batch.number, entry));
-        if self.received == 0 {
-            let gone = self.ledger.names().filter(|name| !self.waiting.contains_key(*name));
-            let gone: Vec<_> = gone.map(|name| Entry { name: name.into(), value: None }).collect();
-            gone.into_iter().for_each(|entry| self.queue(batch.number, entry));
-        }
+        // The first batch has everything, so what it does not name is gone.
+        let names = (self.received == 0).then(|| self.ledger.names()).into_iter().flatten();
+        let removals: Vec<_> = names.map(|name| Entry { name: name.into(), value: None }).collect();
+        batch.entries.into_iter().for_each(|entry| self.queue(batch.number, entry, true));
+        removals.into_iter().for_each(|entry| self.queue(batch.number, entry, false));
         self.received = batch.number;
     }
 
@@ -57,12 +55,13 @@ impl Backlog {
         // Modems leave half, so that it commits sooner and has room for the ledger's chores.
         for (queue, room) in self.queues.iter_mut().zip([MAX_BYTES, MAX_BYTES / 2]) {
             while bytes < room
-                && let Some((_, name)) = queue.pop_front()
+                && let Some((_, owner)) = queue.pop_front()
             {
-                let entry = Entry { value: self.waiting.remove(&name).flatten(), name };
-                if self.ledger.value(&entry.name) != change(&entry).value {
-                    bytes += change(&entry).encoded_len();
-                    entries.push(entry);
+                for entry in self.waiting.remove(&owner).into_iter().flatten() {
+                    if self.ledger.value(&entry.name) != change(&entry).value {
+                        bytes += change(&entry).encoded_len();
+                        entries.push(entry);
+                    }
                 }
             }
         }
@@ -71,10 +70,15 @@ impl Backlog {
         Parcel { operations, digest: self.ledger.digest, completes: waiting.fold(self.received, u64::min) }
     }
 
-    fn queue(&mut self, batch: u64, entry: Entry) {
-        let queue = &mut self.queues[usize::from(entry.is_modem())];
-        if self.waiting.insert(entry.name.clone(), entry.value).is_none() {
-            queue.push_back((batch, entry.name));
+    fn queue(&mut self, batch: u64, entry: Entry, replaces: bool) {
+        let own = self.waiting.entry(entry.owner().into()).or_insert_with_key(|owner| {
+            self.queues[usize::from(entry.is_modem())].push_back((batch, owner.clone()));
+            Vec::with_capacity(2)
+        });
+        match own.iter_mut().find(|older| older.name == entry.name) {
+            Some(older) if replaces => *older = entry,
+            Some(_) => {}
+            None => own.push(entry),
         }
     }
 }
@@ -188,6 +192,30 @@ mod tests {
         }
         deliver(&seal, &mut replica, first);
         assert_eq!(replica.accept(&head(1, parcels[0].digest)), Err(Mismatch::Older));
+    }
+
+    #[test]
+    fn a_modems_entries_are_never_parted_and_an_unchanged_one_is_not_written_again() {
+        let (seal, mut backlog) = (Seal::new(&[1; 32], "a"), Backlog::default());
+        let part = |modem, suffix: &[u8], batch| Entry {
+            name: [&b"m"[..], &[modem; 10], suffix].concat(),
+            ..entry(0, 0, Some(batch))
+        };
+        for (number, count) in [(1, 2), (2, 1)] {
+            let records = (0..20).map(|modem| part(modem, b"", number));
+            let entries = records.chain((0..20).map(|modem| part(modem, b"c", 1))).collect();
+            backlog.receive(Batch { number, entries });
+            let mut parcels = 0;
+            while !backlog.is_empty() {
+                let mut parts = BTreeMap::new();
+                for pack in backlog.take(&seal).operations.into_values().flatten() {
+                    pack.changes().for_each(|(_, change)| *parts.entry(change.name[1]).or_insert(0) += 1);
+                }
+                assert!(parts.values().all(|&parts| parts == count), "{parts:?}");
+                parcels += 1;
+            }
+            assert!(parcels > 1);
+        }
     }
 
     #[test]

@@ -10,6 +10,7 @@ use sheath_wire::takeover::Beacon;
 
 use super::board::{Board, Order, Progress, Word};
 use super::format::Role;
+use super::gathering::Gathering;
 
 const BEACON_INTERVAL: Duration = Duration::from_millis(200);
 /// The time between the first beacon and the first frame, in which the last node falls silent.
@@ -28,6 +29,7 @@ pub struct Duty {
     beacon: Beacon,
     next_beacon: Instant,
     shares_from: Instant,
+    gathering: Gathering,
     links_up_since: Option<Instant>,
     announcements_made: usize,
     pub(crate) progress: Progress,
@@ -42,6 +44,7 @@ impl Duty {
             beacon,
             next_beacon: Instant::now(),
             shares_from: Instant::now(),
+            gathering: Gathering::default(),
             links_up_since,
             announcements_made,
             progress,
@@ -50,7 +53,8 @@ impl Duty {
 
     /// Passes on what has changed, and sends the messages that need wait no longer. Returns whether any still do.
     pub fn share(&mut self, manager: &mut Manager) -> bool {
-        if Instant::now() >= self.shares_from {
+        let now = Instant::now();
+        if now >= self.shares_from && self.gathering.is_due(now, manager.unshared()) {
             self.pass_on(manager);
         }
         self.progress = self.board.read().progress;

@@ -9,6 +9,7 @@ mod channel;
 mod duty;
 mod etcd;
 mod format;
+mod gathering;
 mod ledger;
 mod pack;
 mod presence;

@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 mod alarms;
+mod allocator;
 mod condition;
 mod device;
 mod eal;
@@ -24,6 +25,7 @@ mod upkeep;
 
 use std::ffi::{CStr, CString};
 
+pub use allocator::{map_heaps_whole, trim_heaps};
 pub use condition::{Condition, Losses, Outage};
 pub use device::Device;
 pub use eal::{Eal, Lcore};
