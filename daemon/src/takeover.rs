@@ -29,6 +29,8 @@ pub(crate) struct Standby {
     front: Front,
     store: Store,
     cores: Cores,
+    /// A forecast that waits for a false alarm to end.
+    forecast: Option<Estate>,
     /// Fills the tables for a takeover that looks likely, and counts the modems.
     look_ahead: Option<JoinHandle<Result<(Groundwork, usize), Failure>>>,
     /// One that came to nothing, and may still be running.
@@ -53,6 +55,7 @@ impl Standby {
             node,
             store,
             cores,
+            forecast: None,
             look_ahead: None,
             false_alarm: None,
         })
@@ -71,9 +74,10 @@ impl Standby {
             self.front.vitals.stand_by();
             match self.node.await_news(TURN)? {
                 Some(News::Elected(mandate)) => return Ok(Some(mandate)),
-                Some(News::Forecast(estate)) => self.follow_forecast(estate, settings),
+                Some(News::Forecast(estate)) => self.follow_forecast(estate),
                 None => {}
             }
+            self.begin_look_ahead(settings);
             let Status { group, node, term, .. } = self.node.board.status();
             if !has_spoken && (self.node.has_looked() || since.elapsed() > QUIET) {
                 let metrics =
@@ -88,14 +92,14 @@ impl Standby {
             }
             if hangup.swap(false, Ordering::Relaxed) {
                 reload(path, settings);
-                self.follow_forecast(None, settings);
+                self.follow_forecast(None);
             }
         }
         Ok(None)
     }
 
-    /// At most one look-ahead runs at a time.
-    fn follow_forecast(&mut self, estate: Option<Estate>, settings: &Settings) {
+    fn follow_forecast(&mut self, estate: Option<Estate>) {
+        self.forecast = estate;
         if let Some(old) = self.look_ahead.take() {
             let clear_away = || {
                 drop(old.join());
@@ -104,8 +108,13 @@ impl Standby {
             };
             self.false_alarm = std::thread::Builder::new().spawn(clear_away).ok();
         }
+    }
+
+    /// At most one runs at a time.
+    fn begin_look_ahead(&mut self, settings: &Settings) {
         let is_free = self.false_alarm.as_ref().is_none_or(JoinHandle::is_finished);
-        let Some(estate) = estate.filter(|_| is_free) else { return };
+        let Some(estate) = self.forecast.take_if(|_| is_free) else { return };
+        tracing::info!("the active node is silent, so this one fills its tables in case it is elected");
         let (settings, workers, core) = (settings.clone(), self.cores.workers.len(), self.cores.workers[0]);
         let thread = std::thread::Builder::new().name("look-ahead".into());
         let lay = move || {

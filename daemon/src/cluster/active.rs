@@ -197,8 +197,8 @@ impl<'a> Term<'a> {
         };
         let (now, phase) = (self.now(), self.phase.borrow().clone());
         let promise = match phase {
-            Phase::Closed { .. } if completes && self.is_stopping.get() => {
-                self.standing.borrow_mut().promise_for_ever()
+            Phase::Closed { .. } if completes => {
+                self.standing.borrow_mut().last_promise(now, self.is_stopping.get())
             }
             // Until the last node has heard this one, only its own promise holds.
             Phase::Starting => self.standing.borrow_mut().promise(now, completes, self.deadline),
@@ -208,7 +208,7 @@ impl<'a> Term<'a> {
             if !completes && matches!(phase, Phase::Closed { .. }) { Phase::Serving } else { phase };
         (writer.head.time, writer.head.promised_until, writer.head.digest) = (now, promise, parcel.digest);
         writer.commit(parcel.operations).await?;
-        self.standing.borrow_mut().confirm(now, promise > 0);
+        self.standing.borrow_mut().confirm(now, promise);
         if writer.needs_repair {
             self.standing.borrow_mut().fall_ahead();
         } else if promise > 0 {

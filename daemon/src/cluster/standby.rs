@@ -24,11 +24,13 @@ const RETRY: Duration = Duration::from_millis(100);
 const DEFERENCE: Duration = Duration::from_secs(5);
 /// How much of the last node's promise must be left, for this one to start and be heard.
 const MARGIN: Millis = 2000;
+/// Later than this after a handover, the last node may have taken the group back and rolled keys over.
+const STILL_CLOSED: Millis = 2000;
 /// Where a new clock starts, so that it can be wound back to the start of any run.
 const DAWN: Millis = 1 << 40;
 
 /// An active node that has been silent this long has probably died, though its lease has yet to end.
-const SUSPICION: Millis = 600;
+const SUSPICION: Duration = Duration::from_millis(600);
 
 /// A state, with an instant and the cluster's time then.
 pub(super) type Foresight<'a> = &'a dyn Fn(Option<(&Packs, (Instant, Millis))>);
@@ -67,6 +69,8 @@ pub(super) struct Standby<'a> {
     has_missed_etcd: bool,
     /// Since when etcd has been seen to have no leader for the group.
     leaderless_since: Option<Instant>,
+    /// When a head was last read.
+    heard_at: Instant,
     reckoning: Reckoning,
     /// Told when a takeover looks likely, and when it no longer does.
     foresee: Foresight<'a>,
@@ -86,6 +90,7 @@ impl<'a> Standby<'a> {
             is_vouched_for: false,
             has_missed_etcd: false,
             leaderless_since: None,
+            heard_at: Instant::now(),
             reckoning: Reckoning::default(),
             foresee,
             foreseen: None,
@@ -207,7 +212,7 @@ impl<'a> Standby<'a> {
 
     fn note_head(&mut self, key: Option<&KeyValue>) {
         self.head = key.map(|key| self.presence.seal.open_value(key.key(), key.value()));
-        self.head_revision = etcd::revision_of(key);
+        (self.head_revision, self.heard_at) = (etcd::revision_of(key), Instant::now());
         let fault = match &self.head {
             Some(Ok(head)) => self.replica.accept(head).err().map(|cause| cause.to_string()),
             Some(Err(cause)) => Some(cause.to_string()),
@@ -258,10 +263,9 @@ impl<'a> Standby<'a> {
 
     /// Lets the tables be filled while the lease runs out. Of a spare's groups, only one that it could take does so.
     fn look_ahead(&mut self) {
-        let now = self
-            .believed()
-            .filter(|(head, now)| head.phase == Phase::Serving && *now > head.time + SUSPICION)
-            .map(|own| own.1);
+        // The head's own age would also count the time that this node took to read it.
+        let is_silent = self.heard_at.elapsed() > SUSPICION;
+        let now = self.believed().filter(|own| is_silent && own.0.phase == Phase::Serving).map(|own| own.1);
         if self.foreseen.take_if(|own| own.0 != self.head_revision || now.is_none()).is_some() {
             (self.foresee)(None);
         }
@@ -328,7 +332,11 @@ impl<'a> Standby<'a> {
         };
         // Judged again, since the election took time too.
         let freshness = match self.believed().filter(|_| head.promised_until > 0) {
-            Some((Head { phase: Phase::Closed { .. }, .. }, _)) => Freshness::Exact,
+            Some((&Head { phase: Phase::Closed { .. }, time, promised_until, .. }, now))
+                if promised_until == Millis::MAX || now < time + STILL_CLOSED =>
+            {
+                Freshness::Exact
+            }
             Some(_) => Freshness::Recent,
             None => Freshness::Doubtful,
         };

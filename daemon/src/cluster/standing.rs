@@ -13,9 +13,12 @@ const LISTENING: Millis = 4000;
 const CERTAINTY: Millis = 1500;
 /// With none this fresh, the node calls itself unprotected.
 const SILENCE: Millis = 2500;
+/// The least that a node promises when it hands over. A successor that outlasted it would lose every key.
+const HANDOVER: Millis = 20_000;
 
 pub(super) struct Standing {
     hold: Millis,
+    /// The longest promise of any head that could be the latest in etcd.
     promised_until: Millis,
     /// Whether somebody may know of a change that etcd lacks.
     is_ahead: bool,
@@ -53,13 +56,18 @@ impl Standing {
         if self.is_ahead {
             return 0;
         }
-        self.promised_until = limit.min(now + self.hold);
-        self.promised_until
+        self.bind(limit.min(now + self.hold))
     }
 
-    pub(super) fn promise_for_ever(&mut self) -> Millis {
-        (self.is_ahead, self.promised_until) = (false, Millis::MAX);
-        self.promised_until
+    /// For a head that closes the term, with every change in etcd.
+    pub(super) fn last_promise(&mut self, now: Millis, is_stopping: bool) -> Millis {
+        self.is_ahead = false;
+        self.bind(if is_stopping { Millis::MAX } else { now + self.hold.max(HANDOVER) })
+    }
+
+    fn bind(&mut self, promise: Millis) -> Millis {
+        self.promised_until = self.promised_until.max(promise);
+        promise
     }
 
     /// etcd has lost something.
@@ -67,8 +75,11 @@ impl Standing {
         self.is_ahead = true;
     }
 
-    pub(super) fn confirm(&mut self, sealed_at: Millis, has_promise: bool) {
-        self.confirmed = (sealed_at, has_promise);
+    pub(super) fn confirm(&mut self, sealed_at: Millis, promise: Millis) {
+        self.confirmed = (sealed_at, promise > 0);
+        if promise > 0 {
+            self.promised_until = promise;
+        }
     }
 
     pub(super) fn is_protected(&self, now: Millis) -> bool {
@@ -87,7 +98,7 @@ mod tests {
     fn protected() -> Standing {
         let mut standing = Standing::new(7000, 100, 0, true);
         assert_eq!(standing.promise(100, true, Millis::MAX), 7100);
-        standing.confirm(100, true);
+        standing.confirm(100, 7100);
         standing
     }
 
@@ -107,8 +118,24 @@ mod tests {
         assert!(standing.tick(9000));
         assert_eq!(standing.promise(9010, true, Millis::MAX), 16_010);
         assert!(!standing.tick(9020) && !standing.is_protected(9020), "the head may be in etcd, or may not");
-        standing.confirm(9010, true);
+        standing.confirm(9010, 16_010);
         assert!(standing.is_protected(9030));
+    }
+
+    #[test]
+    fn the_promise_of_a_handover_binds_until_etcd_has_a_later_head() {
+        for is_confirmed in [true, false] {
+            let mut standing = protected();
+            assert_eq!(standing.last_promise(100, false), 20_100);
+            standing.confirm(100, 20_100);
+            assert_eq!(standing.promise(1000, true, Millis::MAX), 8000);
+            if is_confirmed {
+                standing.confirm(1000, 8000);
+            }
+            for now in (1000..22_000).step_by(20) {
+                assert_eq!(standing.tick(now), now > if is_confirmed { 8000 } else { 20_100 });
+            }
+        }
     }
 
     #[test]
@@ -117,11 +144,11 @@ mod tests {
             let mut standing = protected();
             assert!(standing.forwards_until() < 2100, "before its lease can end");
             assert!(!standing.tick(60_000));
-            standing.confirm(200, true);
+            standing.confirm(200, 7100);
             for now in (60_000..65_000).step_by(20) {
                 if etcd_answers && now == 60_100 {
                     standing.promise(60_050, true, Millis::MAX);
-                    standing.confirm(60_050, true);
+                    standing.confirm(60_050, 67_050);
                 }
                 assert_eq!(standing.tick(now), !etcd_answers && now >= 64_000);
                 assert_eq!(

@@ -17,7 +17,6 @@ mod verdict;
 mod waiting;
 
 pub use downstream::Downstream;
-pub(crate) use passage::overhear;
 pub use upstream::Upstream;
 
 pub use crate::link::Link;

@@ -1,7 +1,7 @@
 //! What is not Sheath's own passes between the cable port and the MAC software: L2TPv3 control, GCP, ranging, requests and MAPs.
 
 use sheath_wire::packet::{Content, ICMP, ICMPV6, IGMP, Ip, Neighbour, TCP, UDP};
-use sheath_wire::{MacAddr, tunnel, vlan};
+use sheath_wire::{MacAddr, tunnel};
 
 use crate::tables::{Routing, View};
 use crate::{DropReason, Event};
@@ -41,12 +41,6 @@ pub(super) fn inbound(
         _ if view.hear_beacon(frame) => Ok(false),
         _ => Err(otherwise),
     }
-}
-
-/// As [`inbound`], for any cable port frame while nothing may be forwarded. Returns whether the control thread took it.
-pub(crate) fn overhear(view: &View<'_>, frame: &[u8]) -> bool {
-    let routing = view.routing().filter(|own| own.group.vlan.is_none_or(|id| vlan::of(frame) == Some(id)));
-    routing.is_some_and(|routing| inbound(view, routing, frame, DropReason::NotActive) == Ok(false))
 }
 
 /// Checks a frame from the MAC software for the cable port. It must not be able to put data on a downstream session, which

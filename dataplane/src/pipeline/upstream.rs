@@ -88,6 +88,13 @@ impl<B: Buffer> Upstream<B> {
         relay_from_control(view, outputs.mac_software.as_deref_mut());
     }
 
+    /// For a frame that arrives before forwarding may begin. Returns whether the control thread has taken it.
+    pub(crate) fn overhear(&self, view: &View<'_>, frame: &[u8]) -> bool {
+        let routing = view.routing().unwrap_or(&self.routing);
+        routing.group.vlan.is_none_or(|own| vlan::of(frame) == Some(own))
+            && passage::inbound(view, routing, frame, DropReason::NotActive) == Ok(false)
+    }
+
     /// Whether segments wait for a missing one. If so, [`Self::forward`] has work to do even without packets.
     #[inline]
     pub fn is_waiting(&self) -> bool {

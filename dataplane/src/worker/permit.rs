@@ -7,7 +7,7 @@ use dpdk::Mbuf;
 use sheath_wire::takeover::station_notice;
 
 use super::{Running, Work, Worker, millis_since};
-use crate::pipeline::{Output, overhear};
+use crate::pipeline::Output;
 use crate::tables::View;
 use crate::{DropReason, Millis};
 
@@ -72,8 +72,8 @@ impl Running {
         counters.polls.add(1);
         self.input.receive(view, counters, packets);
         match &mut self.work {
-            Work::Upstream(..) => packets.retain(|packet| {
-                !(view.hear_beacon(packet.bytes()) || resolves && overhear(view, packet.bytes()))
+            Work::Upstream(pipeline, _) => packets.retain(|packet| {
+                !(view.hear_beacon(packet.bytes()) || resolves && pipeline.overhear(view, packet.bytes()))
             }),
             Work::Downstream(_, from_mac) => {
                 if let Some(port) = from_mac.as_mut().filter(|_| packets.is_empty()) {

@@ -1,6 +1,7 @@
 //! A join, a handover or a takeover that does not go as it began.
 
 use std::io::Write;
+use std::time::Duration;
 
 use super::rig::*;
 use crate::support::*;
@@ -10,6 +11,39 @@ fn restart_with(node: &mut Node, file: &str) -> String {
     node.daemon = None;
     node.place.write("sheath.toml", file);
     node.start()
+}
+
+/// DPDK's start will wait for a capture that is a pipe.
+fn hold_up_dpdk(Node { place, .. }: &Node) {
+    place.run("mkfifo slow.pcap").ok();
+    let with_pipe = "\"--no-pci\", \"--vdev=net_pcap9,rx_pcap=slow.pcap\"";
+    place.write("sheath.toml", place.read("sheath.toml").replace("\"--no-pci\"", with_pipe));
+}
+
+fn let_dpdk_start(Node { place, .. }: &Node) {
+    let empty_capture = hex::decode("d4c3b2a1020004000000000000000000ffff000001000000").unwrap();
+    let mut pipe = std::fs::File::create(place.path("slow.pcap")).unwrap();
+    std::fs::remove_file(place.path("slow.pcap")).unwrap();
+    place.write("slow.pcap", &empty_capture);
+    pipe.write_all(&empty_capture).unwrap();
+}
+
+#[test]
+#[ignore = "run it with `make test-long`"]
+fn a_switchover_to_a_node_that_is_slower_than_the_hold_keeps_the_keys() {
+    let _turn = exclusive();
+    let Some(mut rig) = Rig::new(1, 2, "") else { return };
+    hold_up_dpdk(&rig.nodes[1]);
+    rig.start(2);
+    let keys = rig.nodes[0].keys();
+    let _asking = rig.nodes[0].place.spawn("sheath cluster switchover", "switchover.log");
+    rig.nodes[1].await_role("taking-over");
+    std::thread::sleep(Duration::from_secs(9));
+    let_dpdk_start(&rig.nodes[1]);
+    rig.nodes[1].await_role("active");
+    assert_eq!((rig.settle(), rig.nodes[1].times_logged("elected")), (1, 1));
+    assert_eq!(rig.nodes[1].keys()[0].0, keys[0].0);
+    rig.finish();
 }
 
 #[test]
@@ -54,23 +88,12 @@ fn a_switchover_that_loses_etcd_is_given_up() {
 fn a_takeover_that_outlasts_the_promise_begins_again_without_the_keys() {
     let _turn = exclusive();
     let Some(mut rig) = Rig::new(1, 2, "") else { return };
-    // DPDK's start waits for a capture that is a pipe.
-    let place = &rig.nodes[1].place;
-    place.run("mkfifo slow.pcap").ok();
-    let slow = place
-        .read("sheath.toml")
-        .replace("\"--no-pci\"", "\"--no-pci\", \"--vdev=net_pcap9,rx_pcap=slow.pcap\"");
-    place.write("sheath.toml", slow);
+    hold_up_dpdk(&rig.nodes[1]);
     rig.start(2);
     rig.nodes[0].daemon = None;
     let standby = &rig.nodes[1];
     standby.await_role("handing-over");
-    let empty_capture = hex::decode("d4c3b2a1020004000000000000000000ffff000001000000").unwrap();
-    let mut pipe = std::fs::File::create(standby.place.path("slow.pcap")).unwrap();
-    std::fs::remove_file(standby.place.path("slow.pcap")).unwrap();
-    standby.place.write("slow.pcap", &empty_capture);
-    pipe.write_all(&empty_capture).unwrap();
-    drop(pipe);
+    let_dpdk_start(standby);
     assert_eq!(rig.settle(), 1);
     assert_eq!(standby.times_logged("its takeover has outlasted cluster.hold_seconds"), 1);
     assert_eq!(standby.times_logged("6 modems are taken over without their keys"), 1);
