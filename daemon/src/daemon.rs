@@ -104,6 +104,7 @@ impl Daemon {
             syslog,
             snmp,
             reeder_targets,
+            ..
         } = groundwork;
         let (kernel, mut lanes, mut monitors) = (fixed.kernel, Vec::new(), Vec::new());
         for (index, (domain, ports)) in domains.iter().zip(ports).enumerate() {

@@ -12,6 +12,7 @@ use sheath_control::config::DomainConfig;
 use sheath_control::provisioning::{Manager, Store};
 use sheath_control::restart::{self, Run};
 use sheath_control::sharing::Freshness;
+use sheath_control::sources::SourcePolicy;
 use sheath_dataplane::tables::{self, Layout, Reader};
 use sheath_snmp::Engine;
 
@@ -24,7 +25,9 @@ use crate::lease_query::Querier;
 pub(crate) struct Groundwork {
     pub(crate) manager: Manager,
     pub(crate) readers: Vec<Reader>,
+    /// It has no socket until [`Self::listen`].
     pub(crate) querier: Querier,
+    sources: SourcePolicy,
     pub(crate) origin: Instant,
     pub(crate) fixed: Fixed,
     pub(crate) domains: Vec<DomainConfig>,
@@ -63,21 +66,26 @@ impl Groundwork {
             UnwrapErr(SysRng),
             host::now(origin),
         );
-        let (mut manager, mut querier) = (Manager::new(cmts, store), Querier::default());
-        querier.follow(&sources, || Ok(()))?;
+        let (mut manager, querier) = (Manager::new(cmts, store), Querier::default());
         for (domain, devices) in domains.iter().zip(&fixed.devices) {
             manager.cmts.set_service_group(domain.if_index, devices.group.clone()).map_err(Failure::usage)?;
         }
-        manager.load_all(provisions, admission, sources, extras).map_err(|cause| {
+        manager.load_all(provisions, admission, sources.clone(), extras).map_err(|cause| {
             Failure::Failed(format!(
                 "the configuration and the stored changes cannot be put into force: {cause}"
             ))
         })?;
-        Ok(Self { manager, readers, querier, origin, fixed, domains, syslog, snmp, reeder_targets })
+        Ok(Self { manager, readers, querier, sources, origin, fixed, domains, syslog, snmp, reeder_targets })
+    }
+
+    /// Not before an election, since another group's daemon on this machine may be elected and need the same port.
+    fn listen(&mut self) -> Result<(), Failure> {
+        self.querier.follow(&self.sources, || Ok(()))
     }
 
     /// Counts this run, and takes up the key state of the one before.
     pub(crate) fn resume(&mut self) -> Result<Engine, Failure> {
+        self.listen()?;
         let engine = self.manager.store().next_boot().map_err(Failure::failed)?;
         if let Some((folder, run)) = self.key_state(&engine)? {
             self.manager.cmts.poll(host::now(self.origin));
@@ -99,6 +107,7 @@ impl Groundwork {
         }
         store.set_boot(engine).map_err(Failure::failed)?;
         let mut own = Self::lay(settings, workers, store, estate.origin)?;
+        own.listen()?;
         own.manager.cmts.poll(host::now(own.origin));
         // If the last active node was this machine, its file is never behind.
         let own_keys = own.key_state(engine)?.filter(|(folder, run)| {
@@ -115,7 +124,7 @@ impl Groundwork {
         Ok(own)
     }
 
-    /// The slow part of [`Self::inherit`], before the election. It writes no file.
+    /// The slow part of [`Self::inherit`], before the election. It writes no file and opens no socket.
     pub(crate) fn foresee(
         settings: Settings,
         workers: usize,
@@ -136,6 +145,7 @@ impl Groundwork {
         mut store: Store,
         mandate: &Mandate,
     ) -> Result<Self, Failure> {
+        self.listen()?;
         store
             .replace_with(self.manager.store(), &mandate.engine)
             .and_then(|()| store.set_boot(&mandate.engine))

@@ -265,11 +265,12 @@ impl<'a> Standby<'a> {
     fn look_ahead(&mut self) {
         // The head's own age would also count the time that this node took to read it.
         let is_silent = self.heard_at.elapsed() > SUSPICION;
-        let now = self.believed().filter(|own| is_silent && own.0.phase == Phase::Serving).map(|own| own.1);
+        let is_likely = |head: &Head| is_silent && head.phase == Phase::Serving && !self.is_busy();
+        let now = self.believed().filter(|own| is_likely(own.0)).map(|own| own.1);
         if self.foreseen.take_if(|own| own.0 != self.head_revision || now.is_none()).is_some() {
             (self.foresee)(None);
         }
-        if let Some(now) = now.filter(|_| self.foreseen.is_none() && !self.is_busy()) {
+        if let Some(now) = now.filter(|_| self.foreseen.is_none()) {
             let origin = (Instant::now(), now);
             self.foreseen = Some((self.head_revision, origin));
             (self.foresee)(Some((&self.replica.packs, origin)));
