@@ -49,7 +49,7 @@ fn during_the_head_start_only_arp_passes_and_after_the_end_nothing() {
         dropped = [dropped[0] + 1, dropped[1] + if resolves { 1 } else { 2 }];
         let counted = [Direction::Downstream, Direction::Upstream]
             .map(|direction| writer.totals(0, direction).dropped(DropReason::NotActive));
-        let mut sent = Vec::with_capacity(8);
+        let mut sent = Vec::with_capacity(256);
         [&mut router, &mut phy].into_iter().for_each(|port| port.receiver.receive(&mut sent));
         let is_heard = matches!(writer.take_event(0), Some(Event::Arp(_)));
         assert_eq!((counted, sent.len(), is_heard), (dropped, usize::from(resolves), resolves));

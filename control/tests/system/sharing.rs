@@ -170,5 +170,6 @@ fn from_a_doubtful_state_comes_no_key_no_host_and_no_clear_frame() {
 fn the_names_of_format_1_stay() {
     let mut lab = Lab::with_modems(Setup::default(), 1);
     let names: Vec<_> = Shared::begin(&mut lab).0.into_keys().collect();
-    assert_eq!(names, [&b"m\0\0\0\x07\x02\xcb\0\0\0\x01"[..], b"r\0\0\0\0\0\0\0\x02"]);
+    let modem = b"m\0\0\0\x07\x02\xcb\0\0\0\x01";
+    assert_eq!(names, [&modem[..], &[&modem[..], b"c"].concat(), b"r\0\0\0\0\0\0\0\x02"]);
 }

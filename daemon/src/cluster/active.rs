@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use etcd_client::GetOptions;
+use etcd_client::{Client, GetOptions};
 use sheath_control::sharing::Freshness;
 use sheath_dataplane::Millis;
 use sheath_dataplane::worker::Permit;
@@ -25,6 +25,8 @@ const TICK: Duration = Duration::from_millis(20);
 const HEARTBEAT: Duration = Duration::from_millis(200);
 /// A stopwatch is replaced this often, since etcd's clock and this one drift apart.
 const STOPWATCH_AGE: Millis = 600_000;
+/// And looked for this often. An etcd that was emptied has lost it, and without it no new standby can read the clock.
+const STOPWATCH_CHECK: Duration = Duration::from_secs(2);
 /// The least time between two rewrites that a standby has asked for.
 const REPAIR_INTERVAL: Duration = Duration::from_secs(10);
 /// If nobody has been elected this long after a handover, the node takes the group back.
@@ -48,6 +50,7 @@ pub(super) struct Term<'a> {
     /// The node that the operator has named.
     successor: RefCell<Option<String>>,
     stored: Cell<u64>,
+    stopwatch_checked: Cell<Instant>,
     has_news: Notify,
 }
 
@@ -67,6 +70,7 @@ impl<'a> Term<'a> {
             is_stopping: Cell::default(),
             successor: RefCell::default(),
             stored: Cell::default(),
+            stopwatch_checked: Instant::now().into(),
             has_news: Notify::new(),
         }
     }
@@ -255,7 +259,9 @@ impl<'a> Term<'a> {
                 && (self.origin.1..).contains(&own.started)
                 && started < own.started + STOPWATCH_AGE
         };
-        if writer.head.stopwatch.is_some_and(is_good) {
+        if let Some(own) = writer.head.stopwatch.filter(|&own| is_good(own))
+            && !self.is_lost(own).await
+        {
             if let Some(old) = writer.old_stopwatch.take() {
                 // One that is left behind runs out by itself.
                 let _ =
@@ -270,6 +276,15 @@ impl<'a> Term<'a> {
         let old = writer.head.stopwatch.replace(Stopwatch { lease: granted.id(), started, raft_term });
         writer.old_stopwatch = old.or(writer.old_stopwatch);
         true
+    }
+
+    async fn is_lost(&self, stopwatch: Stopwatch) -> bool {
+        if self.stopwatch_checked.get().elapsed() < STOPWATCH_CHECK {
+            return false;
+        }
+        self.stopwatch_checked.set(Instant::now());
+        let ask = async |mut client: Client| client.lease_time_to_live(stopwatch.lease, None).await;
+        self.presence.etcd.call(etcd::PATIENCE, ask).await.is_ok_and(|left| left.ttl() <= 0)
     }
 
     /// The workers forward until the successor is about to. Returns if the node is to take the group back.
