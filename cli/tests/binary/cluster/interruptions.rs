@@ -48,6 +48,32 @@ fn a_switchover_to_a_node_that_is_slower_than_the_hold_keeps_the_keys() {
 
 #[test]
 #[ignore = "run it with `make test-long`"]
+fn a_false_alarm_takes_no_port_and_spoils_no_later_takeover() {
+    let _turn = exclusive();
+    let Some(mut rig) = Rig::new(1, 2, "") else { return };
+    let place = &rig.nodes[1].place;
+    let asking = "[submgt.lease_query]\nservers = ['127.0.0.2']\nsources = ['127.0.0.1']\n";
+    place.write("sheath.toml", place.read("sheath.toml") + asking);
+    rig.start(2);
+    let asks = |node: &Node| node.place.run("ss -Hlnu").ok().contains("127.0.0.1:67 ");
+    let (etcd, standby) = (rig.members[0].as_ref().unwrap(), &rig.nodes[1]);
+    etcd.send("STOP");
+    eventually("the standby looks ahead", || standby.times_logged("fills its tables") > 0);
+    rig.nodes[0].await_fault("unprotected");
+    assert!(!asks(standby), "another group's daemon may need that port");
+    etcd.send("CONT");
+    // The lease may have run out, so either node can have won.
+    if rig.settle() == 0 {
+        rig.nodes[0].daemon = None;
+        rig.nodes[1].await_role("active");
+    }
+    assert!(rig.settle() == 1 && asks(&rig.nodes[1]));
+    assert_eq!(rig.nodes[1].domain()["messages"]["auth_requests"], 0);
+    rig.finish();
+}
+
+#[test]
+#[ignore = "run it with `make test-long`"]
 fn a_node_that_joins_an_emptied_etcd_waits_for_the_active_one() {
     let _turn = exclusive();
     let Some(mut rig) = Rig::new(1, 2, "") else { return };
