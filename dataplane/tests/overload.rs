@@ -1,27 +1,13 @@
 //! A full transmit ring and an empty pool lose only what they must, and no buffer with it.
 
-use dpdk::{Eal, Port};
-use sheath_dataplane::cipher::Kernel;
-use sheath_dataplane::pipeline::Link;
-use sheath_dataplane::tables::{self, Layout};
-use sheath_dataplane::worker::{Lane, Worker};
+mod support;
+
 use sheath_dataplane::{Direction, DropReason};
-use sheath_wire::MacAddr;
 
 #[test]
 fn each_loss_is_counted_and_forwarding_recovers() {
-    let eal = Eal::start(&["--no-huge", "-m", "128", "--no-pci", "--no-shconf"].map(String::from)).unwrap();
-    let [(network, mut router), (cable, mut phy)] =
-        ["n", "c"].map(|name| Port::ring_pair(eal, name, 2000).unwrap());
-    let pools = [&router, &cable].map(|port| port.transmitter.pool());
-    let (kernel, mac) = (Kernel::best(), MacAddr([2; 6]));
-    let link =
-        Link { mac, local_ip: [1; 4].into(), remote_ip: [2; 4].into(), depi_id: 1, uepi_id: 2, mtu: 1000 };
-    let (mut writer, mut readers) =
-        tables::create(Layout { domains: 1, workers: 1, max_hosts: 1, kernel }).unwrap();
-    writer.set_next_hop(0, mac);
-    let mut worker =
-        Worker::new(readers.remove(0), Lane::pair(0, link, kernel, [network, cable], None).unwrap().into());
+    let (writer, mut worker, [mut router, mut phy], cable_pool) = support::one_domain();
+    let pools = [router.transmitter.pool(), cable_pool];
     let mut offer = |count: usize, len: usize| {
         router
             .transmitter

@@ -1,31 +1,20 @@
 //! A worker without a permit forwards nothing, and finds its next hop only if it is about to have one.
 
+mod support;
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
-use dpdk::{Eal, Port};
-use sheath_dataplane::cipher::Kernel;
-use sheath_dataplane::pipeline::Link;
-use sheath_dataplane::tables::{self, Layout};
-use sheath_dataplane::worker::{Lane, Permit, Worker};
+use sheath_dataplane::worker::Permit;
 use sheath_dataplane::{Direction, DropReason, Event, Millis};
 use sheath_wire::MacAddr;
 use sheath_wire::arp::Arp;
+use support::LINK;
 
 #[test]
 fn during_the_head_start_only_arp_passes_and_after_the_end_nothing() {
-    let eal = Eal::start(&["--no-huge", "-m", "128", "--no-pci", "--no-shconf"].map(String::from)).unwrap();
-    let [(network, mut router), (cable, mut phy)] =
-        ["n", "c"].map(|name| Port::ring_pair(eal, name, 2000).unwrap());
-    let (kernel, mac) = (Kernel::best(), MacAddr([2; 6]));
-    let link =
-        Link { mac, local_ip: [1; 4].into(), remote_ip: [2; 4].into(), depi_id: 1, uepi_id: 2, mtu: 1000 };
-    let (mut writer, mut readers) =
-        tables::create(Layout { domains: 1, workers: 1, max_hosts: 1, kernel }).unwrap();
-    writer.set_next_hop(0, mac);
-    let mut worker =
-        Worker::new(readers.remove(0), Lane::pair(0, link, kernel, [network, cable], None).unwrap().into());
-    let (question, permit) = (Arp::request(mac, link.local_ip, link.remote_ip), Permit::default());
+    let (mut writer, mut worker, [mut router, mut phy], _) = support::one_domain();
+    let (question, permit) = (Arp::request(LINK.mac, LINK.local_ip, LINK.remote_ip), Permit::default());
     permit.begin_at(Millis::MAX);
 
     let mut dropped = [0; 2];

@@ -92,6 +92,7 @@ fn roles_show_and_nothing_wrong_in_etcd_is_used() {
         old.iter().map(|(_, value)| value.len()).sum::<usize>() > MODEMS * 1000,
         "it has the certificates"
     );
+    assert!(old.iter().all(|(key, _)| !key.contains("02cb0000")));
     assert!(old.iter().all(|(_, value)| !value.windows(7).any(|run| runs.contains(run))));
     assert!(old.iter().all(|(_, value)| !value.windows(6).any(|run| run == b"Secret")));
 
