@@ -61,7 +61,7 @@ pub(crate) fn settings<'a>(legacy: &Legacy<'a>) -> impl Iterator<Item = (&'a [u8
 
 pub(crate) fn records<'a>(legacy: &Legacy<'a>) -> Result<Vec<Record<'a>>, Fault> {
     let mut entries: Vec<_> = legacy.iter().filter(|(name, _)| name.first() != Some(&SETTING)).collect();
-    // Ordered tables are filled faster in order.
+    // This puts each certificate behind its modem, and ordered tables are filled faster in order.
     entries.sort_unstable_by_key(|(name, _)| *name);
     let mut records = Vec::new();
     for &(name, value) in entries {

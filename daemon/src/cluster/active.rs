@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use etcd_client::{Client, GetOptions};
+use etcd_client::GetOptions;
 use sheath_control::sharing::Freshness;
 use sheath_dataplane::Millis;
 use sheath_dataplane::worker::Permit;
@@ -283,8 +283,7 @@ impl<'a> Term<'a> {
             return false;
         }
         self.stopwatch_checked.set(Instant::now());
-        let ask = async |mut client: Client| client.lease_time_to_live(stopwatch.lease, None).await;
-        self.presence.etcd.call(etcd::PATIENCE, ask).await.is_ok_and(|left| left.ttl() <= 0)
+        self.presence.etcd.time_to_live(stopwatch.lease).await.is_ok_and(|left| left.ttl() <= 0)
     }
 
     /// The workers forward until the successor is about to. Returns if the node is to take the group back.

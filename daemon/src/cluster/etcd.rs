@@ -5,7 +5,8 @@ use std::error::Error as _;
 use std::time::Duration;
 
 use etcd_client::{
-    Channel, Client, ConnectOptions, Error, GetOptions, KeyValue, Txn, TxnOpResponse, TxnResponse,
+    Channel, Client, ConnectOptions, Error, GetOptions, KeyValue, LeaseTimeToLiveResponse, Txn,
+    TxnOpResponse, TxnResponse,
 };
 use tokio::sync::watch;
 
@@ -102,6 +103,10 @@ impl Etcd {
 
     pub(super) async fn transact(&self, txn: Txn) -> Result<TxnResponse, Trouble> {
         self.call(PATIENCE, async |mut client| client.txn(txn).await).await
+    }
+
+    pub(super) async fn time_to_live(&self, lease: i64) -> Result<LeaseTimeToLiveResponse, Trouble> {
+        self.call(PATIENCE, async |mut client| client.lease_time_to_live(lease, None).await).await
     }
 
     /// Visits all that is under `prefix`, which ends in a slash, a page at a time.

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use sheath_dataplane::Millis;
 
-use super::etcd::{self, Etcd};
+use super::etcd::Etcd;
 use super::format::{Head, Stopwatch};
 
 const RETRY: Duration = Duration::from_secs(1);
@@ -44,9 +44,7 @@ impl Reckoning {
             return;
         }
         self.tried = Some((stopwatch, Instant::now()));
-        let asked = etcd
-            .call(etcd::PATIENCE, async |mut client| client.lease_time_to_live(stopwatch.lease, None).await);
-        let Ok(left) = asked.await else { return };
+        let Ok(left) = etcd.time_to_live(stopwatch.lease).await else { return };
         if left.ttl() > 0 && left.header().is_some_and(|header| header.raft_term() == stopwatch.raft_term) {
             // What is left has been rounded down.
             let seconds = Millis::try_from(Stopwatch::SECONDS - left.ttl() - 1).unwrap_or(0);
